@@ -1,0 +1,100 @@
+//! Inheritance that does not pass through a lock.
+
+use std::sync::Arc;
+
+use super::{Edge, Graph, Job, Tie};
+use crate::effects::{Effect, Effects};
+use crate::time::Time;
+
+/// While it lives, one job inherits from another.
+#[derive(Debug)]
+pub struct Dependency {
+    from: Arc<Job>,
+    edge: usize,
+}
+
+impl Dependency {
+    /// Keeps `slot` lending the current job's deadline to `joined`.
+    pub fn join(slot: &mut Option<Self>, joined: &Arc<Job>) {
+        Job::with_current(|joiner| match joiner {
+            Some(joiner) if slot.as_ref().is_some_and(|old| Arc::ptr_eq(&old.from, joiner)) => {}
+            Some(joiner) if !joiner.rules().ignore_deadlines => {
+                *slot = Some(Self::new(joiner, joined, Tie::Joins));
+            }
+            _ => *slot = None,
+        });
+    }
+
+    pub(super) fn new(from: &Arc<Job>, to: &Arc<Job>, tie: Tie) -> Self {
+        Self { from: Arc::clone(from), edge: from.lend_to(to, tie) }
+    }
+}
+
+impl Job {
+    /// Adds an edge that lasts until it is removed, or this job is dropped.
+    pub(super) fn lend_to(self: &Arc<Self>, to: &Arc<Job>, tie: Tie) -> usize {
+        let (edge, deadline) = self.links(|links| {
+            let edge = Edge::Job { to: Arc::clone(to), lent: Time::NEVER, tie };
+            (links.inheritance.edges.insert(edge), self.lends(&links.inheritance))
+        });
+        if !deadline.is_never() {
+            Effects::after(|effects| {
+                let graph = Graph::lock();
+                graph.lend(self, Some(edge), effects);
+                graph.propagate(effects);
+            });
+        }
+        edge
+    }
+}
+
+impl Drop for Dependency {
+    fn drop(&mut self) {
+        let unused = self.from.links(|links| {
+            let inheritance = &mut links.inheritance;
+            matches!(inheritance.edges[self.edge], Edge::Job { lent: Time::NEVER, .. })
+                .then(|| inheritance.remove_edge(self.edge))
+        });
+        if unused.is_some() {
+            return;
+        }
+        Effects::after(|effects| {
+            let graph = Graph::lock();
+            let edge = self.from.links(|links| links.inheritance.remove_edge(self.edge));
+            if let Edge::Job { to, lent, .. } = edge {
+                to.borrow(lent, Time::NEVER, effects);
+                effects.push(Effect::DropJob(to));
+            }
+            graph.propagate(effects);
+        });
+    }
+}
+
+/// A deadline lent to a job by something that is not a job, such as a queue of messages.
+#[derive(Debug)]
+pub(crate) struct Loan {
+    borrower: Option<Arc<Job>>,
+    deadline: Time,
+}
+
+impl Loan {
+    pub(crate) const NONE: Self = Self { borrower: None, deadline: Time::NEVER };
+
+    pub(crate) fn set_deadline(&mut self, deadline: Time, effects: &mut Effects) {
+        let old = std::mem::replace(&mut self.deadline, deadline);
+        if let Some(borrower) = self.borrower.as_ref().filter(|_| old != deadline) {
+            borrower.borrow(old, deadline, effects);
+        }
+    }
+
+    pub(crate) fn set_borrower(&mut self, borrower: Option<&Arc<Job>>, effects: &mut Effects) {
+        if self.borrower.as_ref().map(Arc::as_ptr) != borrower.map(Arc::as_ptr) {
+            let deadline = self.deadline;
+            self.set_deadline(Time::NEVER, effects);
+            if let Some(old) = std::mem::replace(&mut self.borrower, borrower.cloned()) {
+                effects.push(Effect::DropJob(old));
+            }
+            self.set_deadline(deadline, effects);
+        }
+    }
+}

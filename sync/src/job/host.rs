@@ -1,0 +1,78 @@
+//! What jobs and locks ask of the executor that runs them.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Job, Outcome};
+use crate::time::Clock;
+
+/// An executor that schedules by deadline.
+pub trait Host: Any + Send + Sync {
+    /// Its time and timers.
+    fn clock(&self) -> &Arc<Clock>;
+    /// The task's [`Job::urgency`] may have changed.
+    fn reprioritize(&self, task: &Job);
+    /// Adds to the statistics of the task's name.
+    fn record(&self, task: &Job, sample: Sample);
+}
+
+/// One measurement of a task.
+#[derive(Clone, Copy, Debug)]
+pub enum Sample {
+    /// A job with a deadline has ended.
+    Job {
+        /// How it ended.
+        outcome: Outcome,
+        /// From release to first poll, if it had one.
+        jitter: Option<Duration>,
+        /// From release to end.
+        response: Duration,
+        /// How late it was, if it missed.
+        tardiness: Option<Duration>,
+    },
+    /// Releases of a periodic task that were left out.
+    Skipped(u64),
+    /// A wait for a lock.
+    Wait(Duration),
+    /// A hold of a lock.
+    Hold(Duration),
+}
+
+thread_local!(static HOST: RefCell<Option<Arc<dyn Host>>> = const { RefCell::new(None) });
+
+/// Lends out the calling thread's host. `read` must not enter another.
+#[inline]
+pub fn with_host<R>(read: impl FnOnce(Option<&Arc<dyn Host>>) -> R) -> R {
+    let mut read = Some(read);
+    let mut call = |host: Option<&Arc<dyn Host>>| read.take().expect("called once")(host);
+    // Destructors of other thread-locals may run after this one's.
+    HOST.try_with(|host| call(host.borrow().as_ref())).unwrap_or_else(|_| call(None))
+}
+
+/// Makes a host the calling thread's, until dropped.
+pub struct HostGuard {
+    previous: Option<Arc<dyn Host>>,
+    _on_one_thread: PhantomData<*const ()>,
+}
+
+impl HostGuard {
+    /// Enters `host`.
+    pub fn enter(host: Arc<dyn Host>) -> Self {
+        Self { previous: HOST.replace(Some(host)), _on_one_thread: PhantomData }
+    }
+}
+
+impl Drop for HostGuard {
+    fn drop(&mut self) {
+        drop(HOST.replace(self.previous.take()));
+    }
+}
+
+impl std::fmt::Debug for HostGuard {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("HostGuard")
+    }
+}

@@ -1,0 +1,271 @@
+//! Rule 3: deadlines flow from waiters and claimants to holders, and from joiners to the joined.
+//!
+//! Each job keeps the deadlines lent to it and the edges along which it lends its own. A change to
+//! a job without edges ends there. Any other is carried on by a loop under the one graph lock, so
+//! a long chain needs no stack, and locks that no deadline touches never take that lock.
+//!
+//! Edges can form cycles, in which a deadline would support itself after its cause is gone. So a
+//! job that may have lost its support is first *masked*: it lends only its own deadline until the
+//! loss has gone all the way round. Then the masks come off and what is still owed flows again.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::sync::Arc;
+
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::Job;
+use crate::effects::{Effect, Effects};
+use crate::protocol::{Key, Rank};
+use crate::raw::Core;
+use crate::sys::{Lock, LockGuard};
+use crate::time::Time;
+
+#[derive(Default)]
+pub(crate) struct Inheritance {
+    borrowed: Deadlines,
+    /// The effective deadlines of a task's scopes. They decide when it runs, and nothing else.
+    scopes: Deadlines,
+    pub edges: Slab<Edge>,
+    masked: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Edge {
+    /// A request or claim on a lock.
+    Entry { core: Arc<Core>, key: Key },
+    /// `lent` changes only under the graph lock.
+    Job { to: Arc<Job>, lent: Time, tie: Tie },
+}
+
+/// Why one job lends to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tie {
+    /// It awaits the other's end.
+    Joins,
+    /// The other is a scope inside it.
+    Encloses,
+    /// It is a scope that has ended, and the other now has its guards.
+    Bequeaths,
+}
+
+/// A multiset that leaves out `NEVER`. One member is kept inline, which is all most jobs have.
+#[derive(Default)]
+struct Deadlines {
+    inline: Option<Time>,
+    others: BTreeMap<Time, usize>,
+}
+
+impl Deadlines {
+    fn earliest(&self) -> Time {
+        let others = self.others.first_key_value().map_or(Time::NEVER, |(time, _)| *time);
+        others.min(self.inline.unwrap_or(Time::NEVER))
+    }
+
+    fn replace(&mut self, old: Time, new: Time) {
+        if self.inline == Some(old) {
+            self.inline = None;
+        } else if let Entry::Occupied(mut count) = self.others.entry(old) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+        match self.inline {
+            _ if new.is_never() => {}
+            None => self.inline = Some(new),
+            Some(_) => *self.others.entry(new).or_default() += 1,
+        }
+    }
+}
+
+/// Jobs whose change has yet to be carried along their edges.
+#[derive(Default)]
+pub(crate) struct Ripple {
+    masked: Vec<Arc<Job>>,
+    changed: Vec<Arc<Job>>,
+}
+
+impl Ripple {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.masked.is_empty() && self.changed.is_empty()
+    }
+}
+
+impl Job {
+    /// Replaces the job's own deadline.
+    pub fn set_deadline(self: &Arc<Self>, deadline: Time) {
+        self.update_deadline(|_| deadline);
+    }
+
+    /// Replaces the job's own deadline if it is still `old`.
+    pub fn swap_deadline(self: &Arc<Self>, old: Time, new: Time) {
+        self.update_deadline(|own| if own == old { new } else { own });
+    }
+
+    fn update_deadline(self: &Arc<Self>, update: impl FnOnce(Time) -> Time) {
+        Effects::after(|effects| {
+            self.links(|links| {
+                self.own.set(update(self.own()));
+                let inheritance = &mut links.inheritance;
+                if !inheritance.masked && self.publish(inheritance) {
+                    effects.push(Effect::Moved(Arc::clone(self)));
+                }
+                if !inheritance.edges.is_empty() {
+                    effects.ripple.changed.push(Arc::clone(self));
+                }
+            });
+        });
+    }
+
+    /// One lender now lends `new` instead of `old`. If they are equal, it doubts that its own
+    /// deadline has a source outside a cycle.
+    pub(crate) fn borrow(self: &Arc<Self>, old: Time, new: Time, effects: &mut Effects) {
+        self.links(|links| {
+            let inheritance = &mut links.inheritance;
+            inheritance.borrowed.replace(old, new);
+            let lost_support = old <= new && old <= self.effective() && old < self.own();
+            if inheritance.masked || (lost_support && !inheritance.edges.is_empty()) {
+                // If another thread set the mask we help, for that thread may be preempted.
+                inheritance.masked = true;
+                effects.ripple.masked.push(Arc::clone(self));
+            } else if self.publish(inheritance) {
+                effects.push(Effect::Inherited(Arc::clone(self)));
+                if !inheritance.edges.is_empty() {
+                    effects.ripple.changed.push(Arc::clone(self));
+                }
+            }
+        });
+    }
+
+    /// Recomputes the effective deadline, and says whether it changed.
+    fn publish(&self, inheritance: &Inheritance) -> bool {
+        let (old, new) = (self.effective(), self.own().min(inheritance.borrowed.earliest()));
+        if old == new {
+            return false;
+        }
+        self.effective.set(new);
+        match self.parent() {
+            None => self.urgency.set(new.min(inheritance.scopes.earliest())),
+            Some(parent) => {
+                let task = parent.root();
+                task.links(|links| {
+                    let scopes = &mut links.inheritance.scopes;
+                    scopes.replace(old, new);
+                    task.urgency.set(task.effective().min(scopes.earliest()));
+                });
+            }
+        }
+        true
+    }
+
+    /// The deadline that it lends. The caller has its links locked.
+    pub(super) fn lends(&self, inheritance: &Inheritance) -> Time {
+        if inheritance.masked { self.own() } else { self.effective() }
+    }
+
+    /// The rank of its requests, were it to lend `urgency`.
+    #[inline]
+    pub(crate) fn rank_at(&self, urgency: Time) -> Rank {
+        match self.rules() {
+            rules if rules.ignore_deadlines => Rank::BACKGROUND,
+            rules if rules.ties_by_own_deadline => Rank { urgency, tie: self.own() },
+            _ => Rank::at(urgency),
+        }
+    }
+
+    /// Ties a request or claim to this job. Returns the edge, and the rank that the entry must
+    /// have now; later changes will reach it along the edge.
+    pub(crate) fn add_entry(&self, core: &Arc<Core>, key: Key) -> (usize, Rank) {
+        self.links(|links| {
+            let edge = links.inheritance.edges.insert(Edge::Entry { core: Arc::clone(core), key });
+            (edge, self.rank_at(self.lends(&links.inheritance)))
+        })
+    }
+}
+
+impl Inheritance {
+    pub(crate) fn remove_edge(&mut self, edge: usize) -> Edge {
+        let removed = self.edges.remove(edge);
+        if self.edges.is_empty() {
+            // Otherwise a walk over the edges would cost as much as it did at their peak.
+            self.edges.clear();
+        }
+        removed
+    }
+}
+
+/// The process-wide lock for changes that span several jobs or locks.
+pub(crate) struct Graph {
+    _held: LockGuard<'static, ()>,
+}
+
+#[cfg(not(presync_loom))]
+static GRAPH: Lock<()> = Lock::new(());
+#[cfg(presync_loom)]
+loom::lazy_static!(static ref GRAPH: Lock<()> = Lock::new(()););
+
+impl Graph {
+    pub(crate) fn lock() -> Self {
+        Self { _held: GRAPH.lock() }
+    }
+
+    /// Carries every pending change to its end.
+    pub(crate) fn propagate(&self, effects: &mut Effects) {
+        let mut flushed = Vec::new();
+        loop {
+            if let Some(job) = effects.ripple.masked.pop() {
+                self.lend(&job, None, effects);
+                flushed.push(job);
+            } else if let Some(job) = flushed.pop() {
+                job.links(|links| {
+                    links.inheritance.masked = false;
+                    if job.publish(&links.inheritance) {
+                        effects.push(Effect::Inherited(Arc::clone(&job)));
+                    }
+                });
+                effects.ripple.changed.push(job);
+            } else if let Some(job) = effects.ripple.changed.pop() {
+                self.lend(&job, None, effects);
+                effects.push(Effect::DropJob(job));
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Brings one of the job's edges, or all of them, up to date.
+    pub(super) fn lend(&self, job: &Arc<Job>, only: Option<usize>, effects: &mut Effects) {
+        let mut stale = SmallVec::<[Edge; 4]>::new();
+        let deadline = job.links(|links| {
+            let deadline = job.lends(&links.inheritance);
+            let mut visit = |edge: &mut Edge| {
+                stale.push(edge.clone());
+                if let Edge::Job { lent, .. } = edge {
+                    *lent = deadline;
+                }
+            };
+            match only {
+                Some(edge) => visit(&mut links.inheritance.edges[edge]),
+                None => links.inheritance.edges.iter_mut().for_each(|(_, edge)| visit(edge)),
+            }
+            deadline
+        });
+        for edge in stale {
+            match edge {
+                Edge::Job { to, lent, .. } => {
+                    if lent != deadline {
+                        to.borrow(lent, deadline, effects);
+                    }
+                    effects.push(Effect::DropJob(to));
+                }
+                Edge::Entry { core, key } => {
+                    core.operate_in(effects, |lock| lock.rerank(key, job, job.rank_at(deadline)));
+                    effects.push(Effect::DropCore(core));
+                }
+            }
+        }
+    }
+}

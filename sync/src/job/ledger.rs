@@ -1,0 +1,139 @@
+//! Where a task's time goes, kept only while a subscriber would show a miss.
+
+use std::time::Duration;
+
+use super::{Flag, Job};
+use crate::raw::{LockInfo, Obstacle};
+use crate::time::{Time, now};
+
+/// What a task is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// Inside a poll.
+    Running,
+    /// Ready, and without a thread.
+    Queued,
+    /// Waiting to be woken.
+    Suspended,
+}
+
+/// A lock that a task waited for, and what stood in the way.
+#[derive(Clone, Debug)]
+pub(crate) struct LockWait {
+    pub lock: LockInfo,
+    pub obstacle: Obstacle,
+}
+
+/// A span of time, by what the task was doing.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Breakdown {
+    pub running: Duration,
+    pub queued: Duration,
+    pub lock: Duration,
+    pub other: Duration,
+    pub longest_wait: Option<(Duration, LockWait)>,
+}
+
+impl Breakdown {
+    pub(super) fn since(self, opening: &Self) -> Self {
+        Self {
+            running: self.running - opening.running,
+            queued: self.queued - opening.queued,
+            lock: self.lock - opening.lock,
+            other: self.other - opening.other,
+            longest_wait: self.longest_wait.filter(|_| self.lock > opening.lock),
+        }
+    }
+}
+
+pub(super) struct Ledger {
+    phase: Phase,
+    since: Time,
+    totals: Breakdown,
+    /// Set if the latest poll left a request waiting.
+    waiting_for: Option<LockWait>,
+    /// Jobs of this task that are reading it.
+    readers: usize,
+}
+
+impl Ledger {
+    /// Books the time up to `now` to the present phase.
+    fn book(&mut self, now: Time) {
+        let elapsed = now.since(self.since);
+        self.since = self.since.max(now);
+        match (self.phase, &self.waiting_for) {
+            (Phase::Running, _) => self.totals.running += elapsed,
+            (Phase::Queued, _) => self.totals.queued += elapsed,
+            (Phase::Suspended, None) => self.totals.other += elapsed,
+            (Phase::Suspended, Some(wait)) => {
+                self.totals.lock += elapsed;
+                if self.totals.longest_wait.as_ref().is_none_or(|longest| longest.0 < elapsed) {
+                    self.totals.longest_wait = Some((elapsed, wait.clone()));
+                }
+            }
+        }
+    }
+}
+
+impl Job {
+    /// Notes that a task has gone on to `phase`.
+    #[inline]
+    pub fn enter_phase(&self, phase: Phase) {
+        if self.has(Flag::Timed) {
+            self.book_phase(phase);
+        }
+    }
+
+    #[cold]
+    fn book_phase(&self, phase: Phase) {
+        let now = now();
+        self.links(|links| {
+            if let Some(ledger) = &mut links.ledger {
+                ledger.book(now);
+                ledger.phase = phase;
+                if phase == Phase::Running {
+                    ledger.waiting_for = None;
+                }
+            }
+        });
+    }
+
+    /// Notes what a task's request is waiting for.
+    pub(crate) fn note_wait(&self, wait: LockWait, now: Time) {
+        self.links(|links| {
+            if let Some(ledger) = &mut links.ledger {
+                ledger.book(now);
+                ledger.waiting_for = Some(wait);
+            }
+        });
+    }
+
+    /// Starts reading the ledger of a running task, and returns its totals so far.
+    pub(super) fn open_ledger(&self, now: Time) -> Breakdown {
+        self.links(|links| {
+            self.raise(Flag::Timed);
+            let ledger = links.ledger.get_or_insert_with(|| {
+                let (phase, totals) = (Phase::Running, Breakdown::default());
+                Box::new(Ledger { phase, since: now, totals, waiting_for: None, readers: 0 })
+            });
+            ledger.book(now);
+            ledger.readers += 1;
+            ledger.totals.clone()
+        })
+    }
+
+    /// Stops reading it, and returns its totals.
+    pub(super) fn close_ledger(&self, now: Time) -> Breakdown {
+        self.links(|links| {
+            let ledger = links.ledger.as_mut().expect("the ledger was opened");
+            ledger.book(now);
+            ledger.readers -= 1;
+            let totals = ledger.totals.clone();
+            if ledger.readers == 0 {
+                links.ledger = None;
+                self.lower(Flag::Timed);
+            }
+            totals
+        })
+    }
+}

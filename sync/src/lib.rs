@@ -1,0 +1,57 @@
+//! Async locks that know about deadlines, with the API of tokio's. They work on any executor.
+//!
+//! Waiters go in deadline order, a holder inherits the deadlines of those it keeps waiting, and a
+//! request yields when its hold would run past a more urgent job's claim. With no deadlines
+//! anywhere, the locks are first come, first served.
+//!
+//! ```
+//! use presync_sync::{Mutex, with_deadline};
+//! use std::time::{Duration, Instant};
+//!
+//! # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+//! let state = Mutex::new(0);
+//! with_deadline(Duration::from_millis(10), async {
+//!     // From here on, nobody less urgent may start a hold that ends after 2 ms from now.
+//!     let _claim = state.claim(Instant::now() + Duration::from_millis(2));
+//!     tokio::task::yield_now().await;
+//!     *state.lock().await += 1;
+//! })
+//! .await;
+//! # });
+//! ```
+//!
+//! The `presync` crate adds an executor that also *runs* tasks in deadline order.
+
+pub mod deadline_channel;
+mod effects;
+mod job;
+mod locks;
+mod protocol;
+mod raw;
+mod stats;
+mod sys;
+mod time;
+mod trace;
+
+#[doc(inline)]
+pub use deadline_channel::channel as deadline_channel;
+pub use job::{TaskInfo, WithDeadline, with_deadline};
+pub use locks::*;
+pub use raw::Claim;
+pub use stats::{Distribution, LockStats};
+pub use time::Deadline;
+#[doc(no_inline)]
+pub use tokio::sync::{AcquireError, TryAcquireError, TryLockError};
+
+/// The seam with `presync-executor`. Not public API: it may change in any release.
+#[doc(hidden)]
+pub mod __host {
+    pub use crate::job::{
+        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, with_host,
+    };
+    pub use crate::locks::request::sealed::Claims;
+    pub use crate::raw::Claimable;
+    pub use crate::sys::{Lock, LockGuard, Site, SiteCell, atomic};
+    pub use crate::time::{Alarm, Clock, Time, Timer, now};
+    pub use crate::trace::{admit, nanos};
+}

@@ -1,0 +1,287 @@
+//! The step from "has the permits" to "may touch the data", which every guard wraps.
+//!
+//! Safety rests on one fact about the core: it never has more permits out than the lock has.
+#![allow(unsafe_code)]
+
+use std::cell::UnsafeCell;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use crate::raw::{Acquire, Closed, Denied, Kind, RawLock, Sharing, Terms, Ticket};
+use crate::sys::{Site, const_fn};
+
+/// A lock and its data. It is `Sync` only through the wrappers' own impls below.
+pub struct Guarded<T: ?Sized> {
+    raw: RawLock,
+    data: UnsafeCell<T>,
+}
+
+impl<T> Guarded<T> {
+    const_fn! {
+        pub(super) fn new(kind: Kind, permits: u32, created: Site, data: T) -> Self {
+            Self { raw: RawLock::new(kind, permits as usize, created), data: UnsafeCell::new(data) }
+        }
+    }
+
+    pub(super) fn into_inner(self) -> T {
+        self.data.into_inner()
+    }
+}
+
+impl<T: ?Sized> Guarded<T> {
+    #[inline]
+    pub(super) fn raw(&self) -> &RawLock {
+        &self.raw
+    }
+
+    pub(super) fn get_mut(&mut self) -> &mut T {
+        self.data.get_mut()
+    }
+}
+
+// SAFETY: one thread at a time reaches the data, which amounts to sending it between them. A
+// guard that shares it further is `Sync` only if `T` is.
+unsafe impl<T: ?Sized + Send> Sync for super::Mutex<T> {}
+// SAFETY: a writer may move the data to its thread, and readers share it between theirs.
+unsafe impl<T: ?Sized + Send + Sync> Sync for super::RwLock<T> {}
+
+/// Has a [`RawLock`], and always gives the same one.
+pub trait HasRaw {
+    fn raw(&self) -> &RawLock;
+}
+
+/// Has data, behind the lock that [`HasRaw`] gives.
+pub trait HasData: HasRaw {
+    type Data: ?Sized;
+    fn guarded(&self) -> &Guarded<Self::Data>;
+}
+
+impl HasRaw for RawLock {
+    #[inline]
+    fn raw(&self) -> &RawLock {
+        self
+    }
+}
+
+/// A pointer that keeps a lock alive and in one place.
+pub trait Source: Deref<Target: HasRaw> {
+    const OWNED: bool;
+}
+
+impl<L: ?Sized + HasRaw> Source for &L {
+    const OWNED: bool = false;
+}
+
+impl<L: ?Sized + HasRaw> Source for Arc<L> {
+    const OWNED: bool = true;
+}
+
+/// Permits of `lock`, given back on drop.
+#[expect(missing_debug_implementations, reason = "public only for a sealed trait")]
+pub struct Held<L: Source> {
+    lock: L,
+    /// `None` once the permits have gone elsewhere.
+    ticket: Option<Ticket>,
+    /// As granted.
+    permits: u32,
+}
+
+impl<L: Source> Held<L> {
+    /// Polls a request that has been made of this lock and no other, and takes the lock on a grant.
+    #[inline]
+    pub(super) fn poll(
+        lock: &mut Option<L>,
+        acquire: &mut Acquire,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Self, Closed>> {
+        let raw = lock.as_ref().expect("lock future polled after it completed").raw();
+        acquire.poll(raw, cx).map(|result| {
+            let (lock, permits) = (lock.take().expect("checked above"), acquire.terms.permits);
+            result.map(|ticket| Self { lock, ticket: Some(ticket), permits })
+        })
+    }
+
+    #[inline]
+    pub(super) fn attempt(lock: L, permits: u32, site: Site) -> Result<Self, Denied> {
+        let ticket = Acquire::attempt(Terms::new(site, permits, L::OWNED), lock.raw())?;
+        Ok(Self { lock, ticket: Some(ticket), permits })
+    }
+
+    pub(super) fn lock(&self) -> &L {
+        &self.lock
+    }
+
+    pub(super) fn granted(&self) -> u32 {
+        self.permits
+    }
+
+    fn ticket(&self) -> Ticket {
+        self.ticket.expect("taken only as `self` is consumed")
+    }
+
+    /// For a semaphore: ends the holding without giving the permits back.
+    pub(super) fn forget(mut self) {
+        let ticket = self.ticket();
+        self.ticket = None;
+        self.lock.raw().operate(|lock| lock.end_holding(ticket));
+    }
+
+    /// For a semaphore: moves some permits to a new holding.
+    pub(super) fn split(&mut self, permits: usize) -> Self
+    where
+        L: Clone,
+    {
+        let ticket = self.lock.raw().operate(|lock| lock.split(self.ticket(), permits));
+        Self { lock: self.lock.clone(), ticket: Some(ticket), permits: 0 }
+    }
+
+    /// For a semaphore: takes over another holding of the same one.
+    pub(super) fn merge(&mut self, mut other: Self) {
+        let from = other.ticket();
+        other.ticket = None;
+        self.lock.raw().operate(|lock| lock.merge(self.ticket(), from));
+    }
+}
+
+impl<'a, L: ?Sized + HasRaw> Held<&'a L> {
+    fn erase(mut self) -> Held<&'a RawLock> {
+        Held { lock: self.lock.raw(), ticket: self.ticket.take(), permits: self.permits }
+    }
+}
+
+impl<L: Source> Drop for Held<L> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            self.lock.raw().release(ticket);
+        }
+    }
+}
+
+/// All of a lock's permits, and its data or a part of it.
+pub(super) struct Exclusive<L: Source, T: ?Sized> {
+    held: Held<L>,
+    data: NonNull<T>,
+    _invariant: PhantomData<*mut T>,
+}
+
+/// At least one of a lock's permits, so that nobody has them all, and its data or a part of it.
+pub(super) struct Shared<L: Source, T: ?Sized> {
+    held: Held<L>,
+    data: NonNull<T>,
+}
+
+// SAFETY: it is an `L` and a `&mut T`.
+unsafe impl<L: Source + Send, T: ?Sized + Send> Send for Exclusive<L, T> {}
+// SAFETY: as above.
+unsafe impl<L: Source + Sync, T: ?Sized + Sync> Sync for Exclusive<L, T> {}
+// SAFETY: it is an `L` and a `&T`.
+unsafe impl<L: Source + Send, T: ?Sized + Sync> Send for Shared<L, T> {}
+// SAFETY: as above.
+unsafe impl<L: Source + Sync, T: ?Sized + Sync> Sync for Shared<L, T> {}
+
+// A panic cannot leave the lock's own state half changed.
+impl UnwindSafe for RawLock {}
+impl RefUnwindSafe for RawLock {}
+
+#[inline]
+fn data_of<L: Source<Target: HasData>>(held: &Held<L>) -> NonNull<<L::Target as HasData>::Data> {
+    NonNull::new(held.lock.guarded().data.get()).expect("a reference is not null")
+}
+
+impl<L: Source, T: ?Sized> Exclusive<L, T> {
+    #[inline]
+    pub(super) fn new(held: Held<L>) -> Self
+    where
+        L::Target: HasData<Data = T>,
+    {
+        assert!(held.permits == held.lock.raw().permits_for(Sharing::Exclusive));
+        Self { data: data_of(&held), held, _invariant: PhantomData }
+    }
+
+    pub(super) fn lock(&self) -> &L {
+        &self.held.lock
+    }
+
+    #[inline]
+    pub(super) fn get(&self) -> &T {
+        // SAFETY: `held` keeps the data alive and every other guard out.
+        unsafe { self.data.as_ref() }
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self) -> &mut T {
+        // SAFETY: as in `get`, and `&mut self` keeps out this guard's other borrowers.
+        unsafe { self.data.as_mut() }
+    }
+
+    pub(super) fn try_map<U: ?Sized>(
+        mut self,
+        part: impl FnOnce(&mut T) -> Option<&mut U>,
+    ) -> Result<Exclusive<L, U>, Self> {
+        match part(self.get_mut()).map(NonNull::from) {
+            Some(data) => Ok(Exclusive { held: self.held, data, _invariant: PhantomData }),
+            None => Err(self),
+        }
+    }
+
+    /// Lets readers in. Only for unmapped guards of an `RwLock`, whose data may be shared.
+    pub(super) fn try_downgrade<U: ?Sized>(
+        self,
+        part: impl FnOnce(&T) -> Option<&U>,
+    ) -> Result<Shared<L, U>, Self> {
+        let Some(data) = part(self.get()).map(NonNull::from) else { return Err(self) };
+        self.held.lock.raw().operate(|lock| lock.keep_one_permit(self.held.ticket()));
+        Ok(Shared { held: self.held, data })
+    }
+}
+
+impl<'a, L: ?Sized + HasRaw, T: ?Sized> Exclusive<&'a L, T> {
+    /// Forgets the type of the lock's whole data.
+    pub(super) fn erase(self) -> Exclusive<&'a RawLock, T> {
+        Exclusive { held: self.held.erase(), data: self.data, _invariant: PhantomData }
+    }
+}
+
+impl<L: Source, T: ?Sized> Shared<L, T> {
+    #[inline]
+    pub(super) fn new(held: Held<L>) -> Self
+    where
+        L::Target: HasData<Data = T>,
+    {
+        assert!(held.permits > 0);
+        Self { data: data_of(&held), held }
+    }
+
+    pub(super) fn lock(&self) -> &L {
+        &self.held.lock
+    }
+
+    #[inline]
+    pub(super) fn get(&self) -> &T {
+        // SAFETY: `held` keeps the data alive and every `Exclusive` out.
+        unsafe { self.data.as_ref() }
+    }
+
+    pub(super) fn try_map<U: ?Sized>(
+        self,
+        part: impl FnOnce(&T) -> Option<&U>,
+    ) -> Result<Shared<L, U>, Self> {
+        match part(self.get()).map(NonNull::from) {
+            Some(data) => Ok(Shared { held: self.held, data }),
+            None => Err(self),
+        }
+    }
+}
+
+impl<'a, L: ?Sized + HasRaw, T: ?Sized> Shared<&'a L, T> {
+    /// Forgets the type of the lock's whole data.
+    #[inline]
+    pub(super) fn erase(self) -> Shared<&'a RawLock, T> {
+        Shared { held: self.held.erase(), data: self.data }
+    }
+}

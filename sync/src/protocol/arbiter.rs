@@ -1,0 +1,395 @@
+//! Decides who may have one lock's permits. A mutex has one permit; a writer asks for all.
+//!
+//! | Standing | Looks for a grant | Has permits set aside | Its horizon binds others | Lends its deadline |
+//! |---|---|---|---|---|
+//! | `Waiting` | yes | no | yes | yes |
+//! | `Offered` | no | yes | yes | yes |
+//! | `Parked` | no | no | no | yes |
+//! | `Claim` | no | no | yes | yes |
+//! | `Lapsed` | no | no | no | no |
+//!
+//! Callers make a change and then call [`Arbiter::settle`], which makes the offers that it allows.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::patience::Patience;
+use super::queue::{Key, Need, Place, Queue, Rank};
+use crate::time::{Now, Time};
+
+/// What the arbiter must know about the other locks that a request will take.
+pub(crate) trait Nesting {
+    fn has_nest(&self) -> bool;
+    /// Rule 1: no other job holds any of them.
+    fn nest_is_free(&self) -> bool;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Waiting,
+    Offered,
+    Parked,
+    Claim,
+    Lapsed,
+}
+
+/// The terms of a request or claim.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ask {
+    pub rank: Rank,
+    pub permits: u32,
+    pub hold: Duration,
+    pub horizon: Time,
+}
+
+/// Why a request has no offer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The permits are taken.
+    Held,
+    /// Rule 1.
+    NestBusy,
+    /// Rule 2: its hold passes this entry's horizon.
+    Claimed(Key),
+    /// Rule 5: this entry goes first.
+    Behind(Key),
+}
+
+#[derive(Debug)]
+pub(super) struct Entry<P> {
+    pub standing: Standing,
+    permits: u32,
+    /// Counted in `Arbiter::claimed`.
+    constrains: bool,
+    pub need: Need,
+    horizon: Time,
+    /// When a claim lapses, or since when a background request has been refused; else `NEVER`.
+    pub clock: Time,
+    party: P,
+}
+
+#[derive(Debug)]
+pub(crate) struct Arbiter<P> {
+    pub(super) queue: Queue<Entry<P>>,
+    /// Permits neither held nor offered.
+    free: usize,
+    /// Sorted, so that the least urgent offer is the first to be withdrawn.
+    offers: VecDeque<(Place, Key)>,
+    /// Permits wanted by claims and nested requests. At zero, rules 1 and 2 refuse nobody.
+    claimed: u64,
+    /// The request that is next, but needs more permits than are free.
+    short_of_permits: Option<Key>,
+    lapses: BTreeSet<(Time, Key)>,
+    pub(super) patience: Patience,
+}
+
+impl<P: Nesting> Arbiter<P> {
+    pub(crate) fn new(permits: usize) -> Self {
+        Self {
+            queue: Queue::new(),
+            free: permits,
+            offers: VecDeque::new(),
+            claimed: 0,
+            short_of_permits: None,
+            lapses: BTreeSet::new(),
+            patience: Patience::default(),
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.queue.len() == 0
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Key> {
+        self.queue.keys()
+    }
+
+    pub(crate) fn standing(&self, key: Key) -> Option<Standing> {
+        self.queue.contains(key).then(|| self.queue.entry(key).standing)
+    }
+
+    pub(crate) fn party(&self, key: Key) -> &P {
+        &self.queue.entry(key).party
+    }
+
+    pub(crate) fn party_mut(&mut self, key: Key) -> &mut P {
+        &mut self.queue.entry_mut(key).party
+    }
+
+    pub(crate) fn horizon(&self, key: Key) -> Time {
+        self.queue.entry(key).horizon
+    }
+
+    pub(crate) fn rank(&self, key: Key) -> Rank {
+        self.queue.place(key).0
+    }
+
+    /// The entry whose deadline the holders inherit.
+    pub(crate) fn most_urgent(&self) -> Option<Key> {
+        self.queue.first()
+    }
+
+    /// Permits that nobody holds, has been offered, or is collecting for a larger request.
+    pub(crate) fn available(&self) -> usize {
+        if self.short_of_permits.is_some() { 0 } else { self.free }
+    }
+
+    pub(crate) fn add_permits(&mut self, permits: usize) {
+        self.free += permits;
+    }
+
+    /// Removes permits that are known to be available.
+    pub(crate) fn remove_permits(&mut self, permits: usize) {
+        self.free -= permits;
+    }
+
+    /// Grants a request without a nest at once, if no entry could have a say. On `false`, enqueue it.
+    pub(crate) fn take_unopposed(&mut self, rank: Rank, permits: u32) -> bool {
+        let unopposed = permits == 0
+            || self.queue.first().is_none_or(|first| self.claimed == 0 && rank < self.rank(first));
+        unopposed && self.set_aside(rank, permits)
+    }
+
+    pub(crate) fn request(&mut self, ask: Ask, party: P) -> Key {
+        self.insert(Standing::Waiting, ask, Time::NEVER, party)
+    }
+
+    /// A claim is at least as urgent as the deadline at which it lapses.
+    pub(crate) fn claim(&mut self, mut ask: Ask, lapse: Time, party: P) -> Key {
+        ask.rank.urgency = ask.rank.urgency.min(lapse);
+        let key = self.insert(Standing::Claim, ask, lapse, party);
+        if !lapse.is_never() {
+            self.lapses.insert((lapse, key));
+        }
+        key
+    }
+
+    fn insert(&mut self, standing: Standing, ask: Ask, clock: Time, party: P) -> Key {
+        let Ask { rank, permits, hold, horizon } = ask;
+        let constrains = standing == Standing::Claim || party.has_nest();
+        self.claimed += if constrains { u64::from(permits) } else { 0 };
+        let need = if standing == Standing::Claim { Need::ABSENT } else { Need::of(hold) };
+        let entry = Entry { standing, permits, constrains, need, horizon, clock, party };
+        self.queue.insert(rank, need, horizon, entry)
+    }
+
+    /// Cancels an entry. Permits that it was offered become free.
+    pub(crate) fn remove(&mut self, key: Key) -> P {
+        self.end_offer(key);
+        self.retire(key);
+        self.queue.remove(key).party
+    }
+
+    /// Grants an offer, if the rules still allow it now. Otherwise the request goes on waiting.
+    pub(crate) fn take(&mut self, key: Key, now: &mut Now) -> Option<P> {
+        if self.queue.entry(key).standing != Standing::Offered {
+            return None;
+        }
+        if self.objection(key, now).is_some() {
+            self.stand(key, Standing::Waiting);
+            return None;
+        }
+        let permits = self.queue.entry(key).permits;
+        let party = self.remove(key);
+        self.free -= permits as usize;
+        Some(party)
+    }
+
+    /// Follows a change of effective deadline. Says whether the entry moved.
+    pub(crate) fn rerank(&mut self, key: Key, mut rank: Rank) -> bool {
+        let Entry { standing, clock, .. } = *self.queue.entry(key);
+        if standing == Standing::Claim {
+            rank.urgency = rank.urgency.min(clock);
+        }
+        if standing == Standing::Lapsed || rank == self.rank(key) {
+            return false;
+        }
+        self.end_offer(key);
+        self.queue.rerank(key, rank);
+        if standing == Standing::Offered {
+            self.begin_offer(key);
+        }
+        if standing != Standing::Claim {
+            self.restart_patience(key);
+        }
+        true
+    }
+
+    /// Moves an entry to another row of the table above.
+    pub(crate) fn stand(&mut self, key: Key, standing: Standing) {
+        self.end_offer(key);
+        let entry = self.queue.entry_mut(key);
+        entry.standing = standing;
+        let (need, horizon) = match standing {
+            Standing::Waiting => (entry.need, entry.horizon),
+            Standing::Offered | Standing::Claim => (Need::ABSENT, entry.horizon),
+            Standing::Parked | Standing::Lapsed => (Need::ABSENT, Time::NEVER),
+        };
+        self.queue.update(key, need, horizon);
+        match standing {
+            Standing::Offered => self.begin_offer(key),
+            Standing::Waiting => self.watch_again(key),
+            _ => {}
+        }
+    }
+
+    /// Applies the passing of time, and offers permits to those whom the rules now allow.
+    /// Says whether a claim lapsed.
+    pub(crate) fn settle(&mut self, now: &mut Now, mut offered: impl FnMut(Key, &mut P)) -> bool {
+        let lapsed = self.lapse(now);
+        if self.claimed > 0 {
+            self.outlast_patience(now);
+            while let Some(&(_, key)) = self.offers.front()
+                && self.objection(key, now).is_some()
+            {
+                self.stand(key, Standing::Waiting);
+            }
+            if self.free > 0 {
+                self.note_refusals(now);
+            }
+        }
+        self.short_of_permits = None;
+        while self.may_offer_more()
+            && let Some(key) = self.next_eligible(now)
+        {
+            let permits = self.queue.entry(key).permits;
+            if !self.set_aside(self.rank(key), permits) {
+                self.short_of_permits = Some(key);
+                break;
+            }
+            self.free += permits as usize;
+            self.stand(key, Standing::Offered);
+            offered(key, self.party_mut(key));
+        }
+        lapsed
+    }
+
+    /// When time alone could next change a decision.
+    pub(crate) fn next_alarm(&self) -> Time {
+        let lapse = self.lapses.first().map_or(Time::NEVER, |lapse| lapse.0);
+        if self.claimed > 0 { lapse.min(self.patience.next_alarm()) } else { lapse }
+    }
+
+    /// Why the request has no offer.
+    pub(crate) fn refusal(&self, key: Key, now: &mut Now) -> Refusal {
+        let ahead = self.offers.front().map(|offer| offer.1).or(self.short_of_permits);
+        if self.free == 0 && self.offers.is_empty() {
+            return Refusal::Held;
+        }
+        self.objection(key, now)
+            .or(ahead.filter(|&ahead| ahead != key).map(Refusal::Behind))
+            .unwrap_or(Refusal::Held)
+    }
+
+    /// The first request that has no offer and is looking for one.
+    pub(crate) fn first_waiting(&self) -> Option<Key> {
+        self.queue.next_within(None, Need::UNLIMITED)
+    }
+
+    /// Whether rules 1 and 2 can refuse anyone.
+    pub(crate) fn has_claims(&self) -> bool {
+        self.claimed > 0
+    }
+
+    /// The claim whose horizon a job of this urgency would pass by holding from `now`.
+    pub(crate) fn claim_passed_by(&self, urgency: Time, hold: Duration, now: Time) -> Option<Key> {
+        self.claim_passed(urgency, Need::of(hold), now)
+    }
+
+    fn claim_passed(&self, urgency: Time, need: Need, now: Time) -> Option<Key> {
+        let horizon = self.queue.horizon_before(urgency);
+        if need > Need::room(now, horizon) { self.queue.first_due_by(horizon) } else { None }
+    }
+
+    /// Rules 1 and 2.
+    pub(super) fn objection(&self, key: Key, now: &mut Now) -> Option<Refusal> {
+        if self.claimed == 0 {
+            return None;
+        }
+        let entry = self.queue.entry(key);
+        if !entry.party.nest_is_free() {
+            return Some(Refusal::NestBusy);
+        }
+        // A grant that leaves enough permits for every claim delays none of them.
+        let wanted = if entry.standing == Standing::Offered { 0 } else { entry.permits };
+        if self.free as u64 >= self.claimed + u64::from(wanted) {
+            return None;
+        }
+        self.claim_passed(self.rank(key).urgency, entry.need, now.get()).map(Refusal::Claimed)
+    }
+
+    /// Rule 5: the first waiting request that rules 1 and 2 allow.
+    fn next_eligible(&self, now: &mut Now) -> Option<Key> {
+        let mut key = self.first_waiting()?;
+        while self.objection(key, now).is_some() {
+            // Those behind have no more room than this one, so longer holds can be skipped.
+            let room = Need::room(now.get(), self.queue.horizon_before(self.rank(key).urgency));
+            key = self.queue.next_within(Some(self.queue.place(key)), room)?;
+        }
+        Some(key)
+    }
+
+    /// False when nothing is free and no waiter can outrank an offer.
+    fn may_offer_more(&self) -> bool {
+        self.free > 0 || self.offers.back().is_some_and(|last| Some(last.1) != self.queue.first())
+    }
+
+    /// Takes permits out of `free`, withdrawing offers from strictly less urgent requests if needed.
+    fn set_aside(&mut self, rank: Rank, permits: u32) -> bool {
+        let permits = permits as usize;
+        let mut outranked = self.offers.iter().rev().take_while(|offer| offer.0.0 > rank);
+        let (mut within_reach, mut withdrawn) = (self.free, 0);
+        while within_reach < permits {
+            let Some(offer) = outranked.next() else { return false };
+            within_reach += self.queue.entry(offer.1).permits as usize;
+            withdrawn += 1;
+        }
+        for _ in 0..withdrawn {
+            self.stand(self.offers[self.offers.len() - 1].1, Standing::Waiting);
+        }
+        self.free -= permits;
+        true
+    }
+
+    fn begin_offer(&mut self, key: Key) {
+        let offer = (self.queue.place(key), key);
+        self.offers.insert(self.offers.partition_point(|other| *other < offer), offer);
+        self.free -= self.queue.entry(key).permits as usize;
+    }
+
+    fn end_offer(&mut self, key: Key) {
+        if self.queue.entry(key).standing == Standing::Offered
+            && let Ok(at) = self.offers.binary_search(&(self.queue.place(key), key))
+        {
+            self.offers.remove(at);
+            self.free += self.queue.entry(key).permits as usize;
+        }
+    }
+
+    /// Rule 4.
+    fn lapse(&mut self, now: &mut Now) -> bool {
+        let mut lapsed = false;
+        while let Some(&(at, key)) = self.lapses.first()
+            && at <= now.get()
+        {
+            self.retire(key);
+            self.stand(key, Standing::Lapsed);
+            self.queue.rerank(key, Rank::BACKGROUND);
+            lapsed = true;
+        }
+        lapsed
+    }
+
+    /// Takes an entry out of every side table.
+    fn retire(&mut self, key: Key) {
+        let entry = self.queue.entry_mut(key);
+        if std::mem::take(&mut entry.constrains) {
+            self.claimed -= u64::from(entry.permits);
+        }
+        match std::mem::replace(&mut entry.clock, Time::NEVER) {
+            Time::NEVER => {}
+            at if entry.standing == Standing::Claim => _ = self.lapses.remove(&(at, key)),
+            since => self.patience.forget(since, key),
+        }
+    }
+}

@@ -1,0 +1,341 @@
+//! The requests and claims on one lock, in order of urgency and then arrival.
+//!
+//! A treap in a slab. Each node keeps the least need and horizon of its subtree, so that "the next
+//! request that fits" and "the tightest more urgent claim" take O(log n). Adding at the back and
+//! removing from the front take O(1) expected rotations.
+
+use std::time::Duration;
+
+use slab::Slab;
+
+use crate::time::Time;
+
+/// How urgent an entry is; less goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    /// The effective deadline.
+    pub urgency: Time,
+    /// Orders equal deadlines in the task-set simulator, and is `NEVER` elsewhere.
+    pub tie: Time,
+}
+
+impl Rank {
+    pub(crate) const BACKGROUND: Self = Self::at(Time::NEVER);
+
+    pub(crate) const fn at(urgency: Time) -> Self {
+        Self { urgency, tie: Time::NEVER }
+    }
+}
+
+/// Names an entry. Arrival numbers are not reused, so a stale key finds nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key {
+    pub arrival: u64,
+    index: u32,
+}
+
+impl Key {
+    pub(crate) const FIRST: Self = Self { arrival: 0, index: 0 };
+    pub(crate) const LAST: Self = Self { arrival: u64::MAX, index: u32::MAX };
+}
+
+/// An entry's place in the order.
+pub(crate) type Place = (Rank, u64);
+
+/// The room that an entry needs before a horizon: a hold in nanoseconds, or one of two extremes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Need(i64);
+
+impl Need {
+    /// Fits before any horizon.
+    pub(crate) const FORCED: Self = Self(-1);
+    /// Not looking for a grant: fits nothing.
+    pub(crate) const ABSENT: Self = Self(i64::MAX);
+    /// The room when there is no horizon.
+    pub(crate) const UNLIMITED: Self = Self(i64::MAX - 1);
+
+    pub(crate) fn of(hold: Duration) -> Self {
+        Self(hold.as_nanos().min(Self::UNLIMITED.0 as u128) as i64)
+    }
+
+    /// The greatest need that fits between `now` and `horizon`.
+    pub(crate) fn room(now: Time, horizon: Time) -> Self {
+        match horizon {
+            Time::NEVER => Self::UNLIMITED,
+            _ if horizon < now => Self::FORCED,
+            _ => Self::of(horizon.since(now)),
+        }
+    }
+}
+
+const NIL: u32 = u32::MAX;
+const LEFT: usize = 0;
+const RIGHT: usize = 1;
+
+#[derive(Debug)]
+struct Node<E> {
+    place: Place,
+    need: Need,
+    horizon: Time,
+    least_need: Need,
+    least_horizon: Time,
+    parent: u32,
+    child: [u32; 2],
+    weight: u32,
+    entry: E,
+}
+
+#[derive(Debug)]
+pub(crate) struct Queue<E> {
+    nodes: Slab<Node<E>>,
+    root: u32,
+    /// The first and the last node.
+    ends: [u32; 2],
+    arrivals: u64,
+}
+
+impl<E> Queue<E> {
+    pub(crate) fn new() -> Self {
+        Self { nodes: Slab::new(), root: NIL, ends: [NIL; 2], arrivals: 0 }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub(crate) fn contains(&self, key: Key) -> bool {
+        self.nodes.get(key.index as usize).is_some_and(|node| node.place.1 == key.arrival)
+    }
+
+    pub(crate) fn entry(&self, key: Key) -> &E {
+        &self.node(key.index).entry
+    }
+
+    pub(crate) fn entry_mut(&mut self, key: Key) -> &mut E {
+        &mut self.node_mut(key.index).entry
+    }
+
+    pub(crate) fn place(&self, key: Key) -> Place {
+        self.node(key.index).place
+    }
+
+    pub(crate) fn first(&self) -> Option<Key> {
+        (self.root != NIL).then(|| self.key(self.ends[LEFT]))
+    }
+
+    /// Every key, in no particular order.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Key> {
+        self.nodes.iter().map(|(index, node)| Key { arrival: node.place.1, index: index as u32 })
+    }
+
+    pub(crate) fn insert(&mut self, rank: Rank, need: Need, horizon: Time, entry: E) -> Key {
+        self.arrivals += 1;
+        let index = self.nodes.insert(Node {
+            place: (rank, self.arrivals),
+            need,
+            horizon,
+            least_need: need,
+            least_horizon: horizon,
+            parent: NIL,
+            child: [NIL; 2],
+            weight: scramble(self.arrivals),
+            entry,
+        });
+        let index = u32::try_from(index).expect("fewer than 2^32 waiters");
+        self.link(index);
+        self.key(index)
+    }
+
+    pub(crate) fn remove(&mut self, key: Key) -> E {
+        self.unlink(key.index);
+        self.nodes.remove(key.index as usize).entry
+    }
+
+    /// Moves an entry, which keeps its arrival number.
+    pub(crate) fn rerank(&mut self, key: Key, rank: Rank) {
+        self.unlink(key.index);
+        self.node_mut(key.index).place.0 = rank;
+        self.link(key.index);
+    }
+
+    pub(crate) fn update(&mut self, key: Key, need: Need, horizon: Time) {
+        let node = self.node_mut(key.index);
+        (node.need, node.horizon) = (need, horizon);
+        self.summarise_upwards(key.index);
+    }
+
+    /// The first entry behind `after` (or of all) that needs at most `room`.
+    pub(crate) fn next_within(&self, after: Option<Place>, room: Need) -> Option<Key> {
+        let first = self.first()?;
+        if after.is_none() && self.node(first.index).need <= room {
+            return Some(first);
+        }
+        self.search(self.root, after, room)
+    }
+
+    fn search(&self, index: u32, after: Option<Place>, room: Need) -> Option<Key> {
+        if index == NIL || self.node(index).least_need > room {
+            return None;
+        }
+        let node = self.node(index);
+        if Some(node.place) <= after {
+            return self.search(node.child[RIGHT], after, room);
+        }
+        self.search(node.child[LEFT], after, room)
+            .or_else(|| (node.need <= room).then(|| self.key(index)))
+            .or_else(|| self.search(node.child[RIGHT], None, room))
+    }
+
+    /// The earliest horizon among entries strictly more urgent than `urgency`.
+    pub(crate) fn horizon_before(&self, urgency: Time) -> Time {
+        let (mut least, mut index) = (Time::NEVER, self.root);
+        while index != NIL {
+            let node = self.node(index);
+            if node.place.0.urgency < urgency {
+                least = least.min(node.horizon).min(self.summary(node.child[LEFT]).1);
+                index = node.child[RIGHT];
+            } else {
+                index = node.child[LEFT];
+            }
+        }
+        least
+    }
+
+    /// The first entry whose horizon is at or before `horizon`.
+    pub(crate) fn first_due_by(&self, horizon: Time) -> Option<Key> {
+        let mut index = self.root;
+        while index != NIL {
+            let node = self.node(index);
+            index = if node.child[LEFT] != NIL && self.summary(node.child[LEFT]).1 <= horizon {
+                node.child[LEFT]
+            } else if node.horizon <= horizon {
+                return Some(self.key(index));
+            } else {
+                node.child[RIGHT]
+            };
+        }
+        None
+    }
+
+    fn node(&self, index: u32) -> &Node<E> {
+        &self.nodes[index as usize]
+    }
+
+    fn node_mut(&mut self, index: u32) -> &mut Node<E> {
+        &mut self.nodes[index as usize]
+    }
+
+    fn key(&self, index: u32) -> Key {
+        Key { arrival: self.node(index).place.1, index }
+    }
+
+    fn summary(&self, index: u32) -> (Need, Time) {
+        match self.nodes.get(index as usize) {
+            Some(node) => (node.least_need, node.least_horizon),
+            None => (Need::ABSENT, Time::NEVER),
+        }
+    }
+
+    /// Recomputes one node's summary, and says whether it changed.
+    fn summarise(&mut self, index: u32) -> bool {
+        let [left, right] = self.node(index).child.map(|child| self.summary(child));
+        let node = self.node_mut(index);
+        let old = (node.least_need, node.least_horizon);
+        node.least_need = node.need.min(left.0).min(right.0);
+        node.least_horizon = node.horizon.min(left.1).min(right.1);
+        old != (node.least_need, node.least_horizon)
+    }
+
+    fn summarise_upwards(&mut self, mut index: u32) {
+        while index != NIL && self.summarise(index) {
+            index = self.node(index).parent;
+        }
+    }
+
+    fn side_of(&self, parent: u32, child: u32) -> usize {
+        usize::from(parent != NIL && self.node(parent).child[RIGHT] == child)
+    }
+
+    fn attach(&mut self, parent: u32, side: usize, child: u32) {
+        match parent {
+            NIL => self.root = child,
+            _ => self.node_mut(parent).child[side] = child,
+        }
+        if child != NIL {
+            self.node_mut(child).parent = parent;
+        }
+    }
+
+    /// Lifts a node above its parent.
+    fn rotate_up(&mut self, index: u32) {
+        let parent = self.node(index).parent;
+        let above = self.node(parent).parent;
+        let side = self.side_of(parent, index);
+        self.attach(above, self.side_of(above, parent), index);
+        self.attach(parent, side, self.node(index).child[1 - side]);
+        self.attach(index, 1 - side, parent);
+        self.summarise(parent);
+        self.summarise(index);
+    }
+
+    fn link(&mut self, index: u32) {
+        self.node_mut(index).child = [NIL; 2];
+        self.summarise(index);
+        if self.root == NIL {
+            self.ends = [index; 2];
+            return self.attach(NIL, LEFT, index);
+        }
+        let place = self.node(index).place;
+        let side_at = |queue: &Self, at: u32| usize::from(place > queue.node(at).place);
+        let end = [RIGHT, LEFT].into_iter().find(|&side| side_at(self, self.ends[side]) == side);
+        let mut parent = match end {
+            Some(side) => std::mem::replace(&mut self.ends[side], index),
+            None => self.root,
+        };
+        while self.node(parent).child[side_at(self, parent)] != NIL {
+            parent = self.node(parent).child[side_at(self, parent)];
+        }
+        self.attach(parent, side_at(self, parent), index);
+        self.summarise_upwards(parent);
+        while parent != NIL && self.node(parent).weight < self.node(index).weight {
+            self.rotate_up(index);
+            parent = self.node(index).parent;
+        }
+    }
+
+    fn unlink(&mut self, index: u32) {
+        let only_child = loop {
+            match self.node(index).child {
+                [NIL, only] | [only, NIL] => break only,
+                [left, right] if self.node(left).weight > self.node(right).weight => {
+                    self.rotate_up(left);
+                }
+                [_, right] => self.rotate_up(right),
+            }
+        };
+        let parent = self.node(index).parent;
+        self.attach(parent, self.side_of(parent, index), only_child);
+        self.summarise_upwards(parent);
+        for side in [LEFT, RIGHT] {
+            if self.ends[side] == index {
+                let mut next = only_child;
+                self.ends[side] = parent;
+                while next != NIL {
+                    self.ends[side] = next;
+                    next = self.node(next).child[side];
+                }
+            }
+        }
+    }
+}
+
+/// SplitMix64's finaliser: balance that looks random and repeats from run to run.
+fn scramble(arrival: u64) -> u32 {
+    let mut bits = arrival.wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    ((bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB) >> 32) as u32
+}
+
+#[cfg(all(test, not(presync_loom)))]
+#[path = "queue_tests.rs"]
+mod tests;

@@ -1,0 +1,174 @@
+//! Nests: the locks that a job will still take before it next holds none.
+//!
+//! A request with a nest is polled under the graph lock, so that two of them cannot each find the
+//! other's first lock free.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::claim::Purpose;
+use super::core::{Core, Operation};
+use super::waiter::Requester;
+use super::{Claim, Claimable, Terms};
+use crate::effects::Effects;
+use crate::sys::Lock;
+use crate::sys::atomic::{AtomicUsize, Ordering};
+use crate::time::{Time, now};
+
+/// A nest that has begun. Its holdings own it, so its claims end with the last of them.
+#[derive(Debug, Default)]
+pub(super) struct Nest(Lock<Rest>);
+
+#[derive(Debug, Default)]
+struct Rest {
+    /// Each lock still to be taken, and the earliest time at which it will be asked for.
+    steps: Vec<(Claimable, Time)>,
+    tolerance: Duration,
+    claims: Vec<Claim>,
+}
+
+/// One request's part in a nest.
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub nest: Arc<Nest>,
+    pub tolerance: Duration,
+    /// What is left once this request is granted.
+    steps: Vec<(Claimable, Earliest)>,
+    /// The distinct locks among those, but for the one asked for.
+    others: Vec<Claimable>,
+    /// The requesting job's address, or `Occupant::NOBODY`.
+    job: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Earliest {
+    AfterGrant(Duration),
+    At(Time),
+}
+
+impl Plan {
+    /// The plan of a request that declares a nest, or continues `begun`, or both.
+    pub(super) fn new(
+        core: &Arc<Core>,
+        who: &Requester,
+        terms: &Terms,
+        begun: Option<Arc<Nest>>,
+    ) -> Option<Arc<Self>> {
+        let declared = terms.nest();
+        // A request that declares locks which the nest did not foresee starts another.
+        let begun = begun.filter(|nest| {
+            let rest = nest.0.lock();
+            declared.iter().all(|(lock, _)| rest.steps.iter().any(|step| step.0.is(&lock.core)))
+        });
+        let mut steps: Vec<(Claimable, Earliest)> = declared
+            .iter()
+            .map(|(lock, after)| (lock.clone(), Earliest::AfterGrant(*after)))
+            .collect();
+        let mut tolerance = terms.tolerance();
+        if let Some(nest) = &begun {
+            let rest = nest.0.lock();
+            tolerance = tolerance.or(Some(rest.tolerance));
+            if steps.is_empty() {
+                let this = rest.steps.iter().position(|step| step.0.is(core));
+                let left = rest.steps.iter().enumerate().filter(|(at, _)| Some(*at) != this);
+                steps.extend(left.map(|(_, (lock, at))| (lock.clone(), Earliest::At(*at))));
+            }
+        } else if steps.is_empty() {
+            return None;
+        }
+        let others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
+        let tolerance = tolerance.unwrap_or_else(|| {
+            let now = now();
+            let locks = others.iter().map(|other| &other.core).chain([core]);
+            let known =
+                locks.map(|core| core.peek(|state| state.holds.longest_by_others(who.task, now)));
+            known.max().unwrap_or_default()
+        });
+        let job = who.job.as_ref().map_or(Occupant::NOBODY, |job| Arc::as_ptr(job).addr());
+        Some(Arc::new(Self { nest: begun.unwrap_or_default(), tolerance, steps, others, job }))
+    }
+
+    pub(super) fn has_other_locks(&self) -> bool {
+        !self.others.is_empty()
+    }
+
+    /// Rule 1: a lock of the nest that someone else holds.
+    pub(super) fn busy_lock(&self) -> Option<&Arc<Core>> {
+        let harmless = [Occupant::NOBODY, self.job, Arc::as_ptr(&self.nest).addr()];
+        let mut locks = self.others.iter().map(|other| &other.core);
+        locks.find(|core| !harmless.contains(&core.occupant.0.load(Ordering::Acquire)))
+    }
+
+    /// The claims of a waiting request on the other locks of its nest.
+    pub(super) fn shadows(
+        &self,
+        main: &Arc<Core>,
+        who: &Requester,
+        horizon: Time,
+        effects: &mut Effects,
+    ) -> Vec<Claim> {
+        let stake = |other: &Claimable| {
+            let purpose = Purpose::Shadow(Arc::clone(main));
+            other.stake(who.clone(), horizon, Time::NEVER, purpose, effects)
+        };
+        self.others.iter().map(stake).collect()
+    }
+
+    /// After the grant: claims the rest of the nest, with one horizon for all of it.
+    pub(super) fn advance(&self, who: &Requester, effects: &mut Effects) {
+        let now = now();
+        let resolve = |(lock, earliest): &(Claimable, Earliest)| match *earliest {
+            Earliest::AfterGrant(after) => (lock.clone(), now + after),
+            Earliest::At(at) => (lock.clone(), at.max(now)),
+        };
+        let steps: Vec<(Claimable, Time)> = self.steps.iter().map(resolve).collect();
+        let horizon = steps.iter().map(|step| step.1).min().unwrap_or(now) + self.tolerance;
+        let stake = |lock: Claimable| {
+            let purpose = Purpose::RestOfNest(Arc::downgrade(&self.nest));
+            lock.stake(who.clone(), horizon, who.due(), purpose, effects)
+        };
+        let claims = distinct(steps.iter().map(|step| &step.0)).into_iter().map(stake).collect();
+        let rest = Rest { steps, tolerance: self.tolerance, claims };
+        let old = std::mem::replace(&mut *self.nest.0.lock(), rest);
+        effects.drop_later((old.claims, old.steps));
+    }
+}
+
+impl Claimable {
+    fn is(&self, core: &Arc<Core>) -> bool {
+        Arc::ptr_eq(&self.core, core)
+    }
+}
+
+fn distinct<'a>(locks: impl Iterator<Item = &'a Claimable>) -> Vec<Claimable> {
+    let mut found: Vec<Claimable> = Vec::new();
+    for lock in locks {
+        if !found.iter().any(|known| known.is(&lock.core)) {
+            found.push(lock.clone());
+        }
+    }
+    found
+}
+
+/// Who holds a measured lock: the address of the sole holder's nest or else its job, or a constant.
+/// Written with the lock's state locked; a change is followed by a settle of every neighbour.
+#[derive(Debug, Default)]
+pub(super) struct Occupant(AtomicUsize);
+
+impl Occupant {
+    const NOBODY: usize = 0;
+    const STRANGERS: usize = 1;
+}
+
+impl Operation<'_> {
+    pub(super) fn publish_occupant(&self) {
+        let holdings = &self.state.holdings;
+        let sole = holdings.iter().take(usize::from(holdings.len() == 1)).next();
+        let address = sole.and_then(|(_, holding)| {
+            let nest = holding.nest.as_ref().map(|nest| Arc::as_ptr(nest).addr());
+            nest.or(holding.job.as_ref().map(|job| Arc::as_ptr(job).addr()))
+        });
+        let unnamed = if holdings.is_empty() { Occupant::NOBODY } else { Occupant::STRANGERS };
+        self.core.occupant.0.store(address.unwrap_or(unnamed), Ordering::Release);
+    }
+}

@@ -1,0 +1,28 @@
+//! What the crate takes from the platform, swapped for loom's models under `--cfg presync_loom`.
+
+#[cfg(all(target_os = "linux", not(presync_loom)))]
+mod futex_lock;
+#[cfg(any(not(target_os = "linux"), presync_loom))]
+mod portable_lock;
+mod site;
+
+#[cfg(all(target_os = "linux", not(presync_loom)))]
+pub use futex_lock::{Lock, LockGuard};
+#[cfg(presync_loom)]
+pub use loom::sync::atomic;
+#[cfg(any(not(target_os = "linux"), presync_loom))]
+pub use portable_lock::{Lock, LockGuard};
+pub use site::{Site, SiteCell};
+#[cfg(not(presync_loom))]
+pub use std::sync::atomic;
+
+/// Defines a function that is `const` except under loom, whose atomics are not.
+macro_rules! const_fn {
+    ($(#[$meta:meta])* $vis:vis fn $($rest:tt)*) => {
+        #[cfg(not(presync_loom))]
+        $(#[$meta])* $vis const fn $($rest)*
+        #[cfg(presync_loom)]
+        $(#[$meta])* $vis fn $($rest)*
+    };
+}
+pub(crate) use const_fn;

@@ -1,0 +1,237 @@
+//! The clock seam: the time and a timer queue, driven by a thread or stepped by the simulator.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::{Arc, LazyLock};
+use std::task::Waker;
+use std::thread::{self, Thread};
+use std::time::Instant;
+
+use smallvec::SmallVec;
+
+use super::Time;
+use crate::job::with_host;
+use crate::sys::Lock;
+
+/// The present time on the calling thread's clock.
+#[inline]
+pub fn now() -> Time {
+    with_host(|host| host.map_or_else(|| Instant::now().into(), |host| host.clock().now()))
+}
+
+/// The time of one operation, read when it is first needed, if at all.
+#[derive(Debug, Default)]
+pub(crate) struct Now(Option<Time>);
+
+impl Now {
+    #[cfg(test)]
+    pub(crate) fn at(time: Time) -> Self {
+        Self(Some(time))
+    }
+
+    #[inline]
+    pub(crate) fn get(&mut self) -> Time {
+        *self.0.get_or_insert_with(now)
+    }
+}
+
+/// Serves threads that belong to no runtime of ours, such as tokio's. Started on first use.
+static FALLBACK: LazyLock<Arc<Clock>> = LazyLock::new(|| {
+    let clock = Arc::new(Clock::real());
+    let driven = Arc::clone(&clock);
+    thread::Builder::new()
+        .name("presync-timer".into())
+        .spawn(move || driven.drive())
+        .expect("could not start presync's timer thread");
+    clock
+});
+
+type TimerKey = (Time, u64);
+
+/// A source of time, and the wakers that wait for it.
+#[derive(Debug)]
+pub struct Clock {
+    simulated: Option<AtomicI64>,
+    closed: AtomicBool,
+    timers: Lock<Timers>,
+}
+
+#[derive(Debug)]
+struct Timers {
+    pending: BTreeMap<TimerKey, Waker>,
+    issued: u64,
+    driver: Option<Thread>,
+    /// When the driver next looks by itself; `DAWN` while it is awake.
+    asleep_until: Time,
+}
+
+impl Clock {
+    /// Follows the monotonic clock. A thread must call [`Clock::drive`].
+    pub fn real() -> Self {
+        Self::new(None)
+    }
+
+    /// Stands at `start` until [`Clock::advance`] moves it.
+    pub fn simulated(start: Time) -> Self {
+        Self::new(Some(AtomicI64::new(start.nanos())))
+    }
+
+    fn new(simulated: Option<AtomicI64>) -> Self {
+        let timers =
+            Timers { pending: BTreeMap::new(), issued: 0, driver: None, asleep_until: Time::DAWN };
+        Self { simulated, closed: AtomicBool::new(false), timers: Lock::new(timers) }
+    }
+
+    /// The present time.
+    #[inline]
+    pub fn now(&self) -> Time {
+        match &self.simulated {
+            Some(nanos) => Time::from_nanos(nanos.load(Relaxed)),
+            None => Instant::now().into(),
+        }
+    }
+
+    /// Whether its time is virtual.
+    pub fn is_simulated(&self) -> bool {
+        self.simulated.is_some()
+    }
+
+    /// Moves a simulated clock forward, without firing timers.
+    pub fn advance(&self, to: Time) {
+        self.simulated.as_ref().expect("the clock is simulated").fetch_max(to.nanos(), Relaxed);
+    }
+
+    /// When the earliest timer is due.
+    pub fn next_due(&self) -> Time {
+        self.timers.lock().next_due()
+    }
+
+    /// Wakes, in order, every timer due by `time`.
+    pub fn fire(&self, time: Time) {
+        // Batches bound how long the queue is locked.
+        const BATCH: usize = 16;
+        loop {
+            let mut due = SmallVec::<[Waker; BATCH]>::new();
+            let mut timers = self.timers.lock();
+            while due.len() < BATCH
+                && let Some(first) = timers.pending.first_entry()
+                && first.key().0 <= time
+            {
+                due.push(first.remove());
+            }
+            drop(timers);
+            let more = due.len() == BATCH;
+            for waker in due {
+                // One bad waker must not stop everyone's timers; the panic hook has reported it.
+                let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+            }
+            if !more {
+                return;
+            }
+        }
+    }
+
+    /// Fires timers on the calling thread until [`Clock::close`].
+    pub fn drive(&self) {
+        // The default slack lets the kernel wake us 50 us late.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
+        self.timers.lock().driver = Some(thread::current());
+        while !self.is_closed() {
+            self.fire(self.now());
+            let next = {
+                let mut timers = self.timers.lock();
+                timers.asleep_until = timers.next_due();
+                timers.asleep_until
+            };
+            // A waker that parks this thread may have used up `close`'s unpark.
+            if self.is_closed() {
+                return;
+            } else if next.is_never() {
+                thread::park();
+            } else {
+                thread::park_timeout(next.since(self.now()));
+            }
+            self.timers.lock().asleep_until = Time::DAWN;
+        }
+    }
+
+    /// Stops the driver. Pending timers are woken early, so that they move to another clock.
+    pub fn close(&self) {
+        let driver = {
+            let mut timers = self.timers.lock();
+            self.closed.store(true, Release);
+            timers.driver.take()
+        };
+        driver.inspect(Thread::unpark);
+        self.fire(Time::NEVER);
+    }
+
+    /// Whether [`Clock::close`] was called.
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Acquire)
+    }
+
+    /// Wakes `waker` once `at` has come. Gives it back if the clock is closed.
+    pub fn alarm(self: &Arc<Self>, at: Time, waker: Waker) -> Result<Alarm, Waker> {
+        let mut timers = self.timers.lock();
+        if self.is_closed() {
+            return Err(waker);
+        }
+        timers.issued += 1;
+        let key = (at, timers.issued);
+        timers.pending.insert(key, waker);
+        if at < timers.asleep_until {
+            timers.asleep_until = at;
+            let driver = timers.driver.clone();
+            drop(timers);
+            driver.inspect(Thread::unpark);
+        }
+        Ok(Alarm { clock: Arc::clone(self), key })
+    }
+}
+
+impl Timers {
+    fn next_due(&self) -> Time {
+        self.pending.first_key_value().map_or(Time::NEVER, |(key, _)| key.0)
+    }
+}
+
+/// A pending wake-up, cancelled on drop.
+#[derive(Debug)]
+pub struct Alarm {
+    clock: Arc<Clock>,
+    key: TimerKey,
+}
+
+impl Alarm {
+    /// Sets an alarm on the calling thread's clock.
+    pub fn new(at: Time, waker: Waker) -> Self {
+        with_host(|host| match host {
+            Some(host) => host.clock().alarm(at, waker),
+            None => Err(waker),
+        })
+        .or_else(|waker| FALLBACK.alarm(at, waker))
+        .expect("the fallback clock is never closed")
+    }
+
+    /// When it rings.
+    pub fn at(&self) -> Time {
+        self.key.0
+    }
+
+    /// Whether its clock has closed, so that it rang early or never will.
+    pub fn is_orphaned(&self) -> bool {
+        self.clock.is_closed()
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        let waker = self.clock.timers.lock().pending.remove(&self.key);
+        drop(waker);
+    }
+}

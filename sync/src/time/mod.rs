@@ -1,0 +1,13 @@
+//! Instants, deadlines, and the clock that is either real or simulated.
+
+mod clock;
+mod deadline;
+mod instant;
+mod sleep;
+
+pub(crate) use clock::Now;
+pub use clock::{Alarm, Clock, now};
+pub use deadline::Deadline;
+pub(crate) use instant::AtomicTime;
+pub use instant::Time;
+pub use sleep::Timer;

@@ -1,0 +1,116 @@
+//! Events about jobs.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::nanos;
+use crate::job::{Breakdown, Job, Outcome};
+use crate::time::Time;
+use crate::{__wanted as wanted, __warning as warning};
+
+#[inline]
+pub(crate) fn explains_misses() -> bool {
+    wanted!("presync::deadline", WARN)
+}
+
+#[inline]
+pub(crate) fn release(job: &Job, release: Time, deadline: Time) {
+    if wanted!("presync::task", DEBUG) {
+        tracing::debug!(
+            target: "presync::task",
+            event = "release",
+            task.id = job.number(),
+            task.name = job.name().as_deref(),
+            release_ns = release.nanos(),
+            deadline_ns = deadline.nanos(),
+        );
+    }
+}
+
+#[inline]
+pub(crate) fn finish(
+    job: &Job,
+    outcome: Outcome,
+    deadline: Time,
+    jitter: Option<Duration>,
+    response: Duration,
+) {
+    if wanted!("presync::task", DEBUG) {
+        tracing::debug!(
+            target: "presync::task",
+            event = "finish",
+            task.id = job.number(),
+            task.name = job.name().as_deref(),
+            outcome = match outcome {
+                Outcome::Finished => "finished",
+                Outcome::Cancelled => "cancelled",
+                Outcome::Shed => "shed",
+            },
+            deadline_ns = deadline.nanos(),
+            jitter_ns = jitter.map(nanos),
+            response_ns = nanos(response),
+        );
+    }
+}
+
+#[inline]
+pub(crate) fn inherit(job: &Job) {
+    if wanted!("presync::task", DEBUG) {
+        let effective = job.effective();
+        tracing::debug!(
+            target: "presync::task",
+            event = "inherit",
+            task.id = job.number(),
+            task.name = job.name().as_deref(),
+            inherited = effective < job.own(),
+            deadline_ns = (!effective.is_never()).then_some(effective.nanos()),
+        );
+    }
+}
+
+#[cold]
+pub(crate) fn miss(
+    job: &Job,
+    deadline: Time,
+    response: Duration,
+    late: Duration,
+    parts: &Breakdown,
+) {
+    if !explains_misses() {
+        return;
+    }
+    let task = job.info();
+    let wait = parts.longest_wait.as_ref().map(|(_, wait)| wait);
+    let blocker = wait.and_then(|wait| wait.obstacle.task());
+    let cause = fmt::from_fn(|f| match wait {
+        Some(wait) => write!(f, " ({}: {})", wait.lock, wait.obstacle),
+        None => Ok(()),
+    });
+    warning!(
+        "presync::deadline",
+        "miss",
+        (job.site(), task.name()),
+        task.id = task.id(),
+        task.name = task.name(),
+        location = %job.site(),
+        deadline_ns = deadline.nanos(),
+        response_ns = nanos(response),
+        tardiness_ns = nanos(late),
+        running_ns = nanos(parts.running),
+        queued_ns = nanos(parts.queued),
+        lock_ns = nanos(parts.lock),
+        other_ns = nanos(parts.other),
+        lock.id = wait.map(|wait| wait.lock.id),
+        lock.name = wait.and_then(|wait| wait.lock.name.as_deref()),
+        lock.location = wait.map(|wait| display(wait.lock.created)),
+        rule = wait.map(|wait| wait.obstacle.rule()),
+        blocker.id = blocker.map(|task| task.id()),
+        blocker.name = blocker.and_then(|task| task.name()),
+        "{task} missed its deadline by {late:.1?}: it ran for {:.1?}, was queued for {:.1?}, \
+         waited {:.1?} for locks{cause} and {:.1?} for other things",
+        parts.running,
+        parts.queued,
+        parts.lock,
+        parts.other,
+    );
+}
