@@ -1,0 +1,117 @@
+//! The `main` and `test` attributes. Use them through the `presync` crate.
+
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::parse::Parser;
+use syn::spanned::Spanned;
+use syn::{Error, ItemFn, LitInt, LitStr, Path, ReturnType, Type, parse_quote};
+
+/// Runs an `async fn` on a new runtime, with `Runtime::block_on`.
+///
+/// Options: `worker_threads = 2`; `preemption = "auto"`, `"off"` or `"real_time"`; and
+/// `crate = "name"` if the dependency is renamed. tokio's `flavor = "multi_thread"` is accepted,
+/// and `flavor = "current_thread"` means one worker.
+#[proc_macro_attribute]
+pub fn main(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    expand(options.into(), item.into(), TokenStream::new()).into()
+}
+
+/// Makes an `async fn` a test with a runtime of its own. It takes the options of [`macro@main`].
+#[proc_macro_attribute]
+pub fn test(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    expand(options.into(), item.into(), quote!(#[::core::prelude::v1::test])).into()
+}
+
+fn expand(options: TokenStream, item: TokenStream, attribute: TokenStream) -> TokenStream {
+    let expanded =
+        Options::parse(options).and_then(|options| wrap(&options, syn::parse2(item.clone())?));
+    match expanded {
+        Ok(function) => quote!(#attribute #function),
+        Err(error) => {
+            // The item stays, so that editors keep working inside it.
+            let error = error.into_compile_error();
+            quote!(#error #item)
+        }
+    }
+}
+
+struct Options {
+    presync: Path,
+    workers: Option<usize>,
+    preemption: TokenStream,
+}
+
+impl Options {
+    fn parse(tokens: TokenStream) -> syn::Result<Self> {
+        let mut options =
+            Self { presync: parse_quote!(::presync), workers: None, preemption: quote!(Auto) };
+        let parser = syn::meta::parser(|meta| {
+            let name = meta.path.get_ident().map(ToString::to_string).unwrap_or_default();
+            match name.as_str() {
+                "worker_threads" => match meta.value()?.parse::<LitInt>()?.base10_parse()? {
+                    0 => return Err(meta.error("`worker_threads` must be at least 1")),
+                    workers => options.workers = Some(workers),
+                },
+                "preemption" => {
+                    options.preemption = match meta.value()?.parse::<LitStr>()?.value().as_str() {
+                        "auto" => quote!(Auto),
+                        "off" => quote!(Off),
+                        "real_time" => quote!(RealTime),
+                        _ => return Err(meta.error(r#"expected "auto", "off" or "real_time""#)),
+                    }
+                }
+                "flavor" => match meta.value()?.parse::<LitStr>()?.value().as_str() {
+                    "multi_thread" => {}
+                    "current_thread" => options.workers = Some(1),
+                    _ => return Err(meta.error(r#"expected "multi_thread" or "current_thread""#)),
+                },
+                "crate" => options.presync = meta.value()?.parse::<LitStr>()?.parse()?,
+                "start_paused" => return Err(meta.error("for virtual time, use `presync::sim`")),
+                _ => {
+                    return Err(
+                        meta.error("expected `worker_threads`, `preemption`, `flavor` or `crate`")
+                    );
+                }
+            }
+            Ok(())
+        });
+        parser.parse2(tokens)?;
+        Ok(options)
+    }
+}
+
+fn wrap(options: &Options, function: ItemFn) -> syn::Result<TokenStream> {
+    let ItemFn { attrs, vis, mut sig, block, .. } = function;
+    if sig.asyncness.take().is_none() {
+        return Err(Error::new_spanned(sig.fn_token, "the `async` keyword is missing"));
+    }
+    if sig.ident == "main" && !sig.inputs.is_empty() {
+        return Err(Error::new_spanned(&sig.inputs, "`main` takes no arguments"));
+    }
+    // Naming the output lets the body's last expression coerce, and `?` convert, as in a function.
+    let output = match &sig.output {
+        ReturnType::Type(_, output) if matches!(**output, Type::Never(_)) => quote!(_),
+        ReturnType::Type(_, output) if quote!(#output).to_string().contains("impl ") => quote!(_),
+        ReturnType::Type(_, output) => quote!(#output),
+        ReturnType::Default => quote!(()),
+    };
+    let Options { presync, workers, preemption } = options;
+    let workers = workers.map(|workers| quote!(.worker_threads(#workers)));
+    let run = quote_spanned! {sig.span()=>
+        match #presync::Builder::new() #workers .preemption(#presync::Preemption::#preemption).build() {
+            ::core::result::Result::Ok(runtime) => runtime.block_on(body),
+            ::core::result::Result::Err(error) => ::core::panic!("could not start the runtime: {}", error),
+        }
+    };
+    let body = quote_spanned! {sig.span()=>
+        let body: ::core::pin::Pin<&mut dyn ::core::future::Future<Output = #output>> =
+            ::core::pin::pin!(async move #block);
+    };
+    Ok(quote!(#(#attrs)* #vis #sig { #body #run }))
+}

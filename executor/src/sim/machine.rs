@@ -1,0 +1,291 @@
+//! The simulated processors: the first m tasks of the run queue have them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use presync_sync::__host::{Job, Lock, Phase, Time, with_host};
+
+use crate::metrics::Load;
+use crate::ready_queue::{Among, Place, ReadyQueue};
+use crate::runtime::{Backend, Shared};
+use crate::task::{Runnable, Supervision};
+use crate::trace;
+
+/// The effective deadline, and what orders equal ones.
+type Key = (Time, Time);
+
+pub(crate) struct Machine {
+    pub(super) start: Time,
+    processors: usize,
+    ties_by_own_deadline: bool,
+    state: Lock<State>,
+}
+
+struct State {
+    /// Task numbers. A task stays here while it runs.
+    queue: ReadyQueue<Key, u64>,
+    tasks: BTreeMap<u64, Task>,
+    /// Who had each processor when time last moved.
+    running: Vec<Option<Arc<Job>>>,
+    /// Whether the task being polled is to keep its turn if it is woken meanwhile.
+    keeps_turn: bool,
+    works_issued: u64,
+    polls: u64,
+    preemptions: u64,
+    busy: Duration,
+}
+
+/// A task that needs a poll, or processor time, or both.
+struct Task {
+    job: Arc<Job>,
+    place: Place<Key>,
+    runnable: Option<Runnable>,
+    works: VecDeque<Demand>,
+}
+
+struct Demand {
+    id: u64,
+    left: Duration,
+    waker: Waker,
+}
+
+/// Lends out the calling thread's simulation.
+pub(super) fn with_machine<R>(read: impl FnOnce(Option<&Machine>) -> R) -> R {
+    with_host(|host| match host.map(|host| &Shared::of(&**host).backend) {
+        Some(Backend::Simulated(machine)) => read(Some(machine)),
+        _ => read(None),
+    })
+}
+
+/// `checkpoint` in a simulation.
+pub(crate) fn steps_aside() -> bool {
+    with_machine(|machine| {
+        let (Some(machine), Some(task)) =
+            (machine, Job::with_current(|job| job.map(|job| job.number())))
+        else {
+            return false;
+        };
+        let mut state = machine.state.lock();
+        let outranked = !state.queue.values().take(machine.processors).any(|&first| first == task);
+        state.keeps_turn |= outranked;
+        outranked
+    })
+}
+
+impl Machine {
+    pub(super) fn new(processors: usize, start: Time, ties_by_own_deadline: bool) -> Self {
+        let state = State {
+            queue: ReadyQueue::new(),
+            tasks: BTreeMap::new(),
+            running: Vec::new(),
+            keeps_turn: false,
+            works_issued: 0,
+            polls: 0,
+            preemptions: 0,
+            busy: Duration::ZERO,
+        };
+        Self { start, processors, ties_by_own_deadline, state: Lock::new(state) }
+    }
+
+    pub(crate) fn processors(&self) -> usize {
+        self.processors
+    }
+
+    fn key(&self, job: &Job) -> Key {
+        (job.urgency(), if self.ties_by_own_deadline { job.own() } else { Time::NEVER })
+    }
+
+    pub(crate) fn push(&self, runnable: Runnable) {
+        let state = &mut *self.state.lock();
+        let job = Arc::clone(runnable.metadata());
+        let State { queue, tasks, .. } = state;
+        let task = tasks.entry(job.number()).or_insert_with(|| {
+            let place = queue.reserve(self.key(&job), Among::Last);
+            queue.insert(place, job.number());
+            Task { job: Arc::clone(&job), place, runnable: None, works: VecDeque::new() }
+        });
+        task.runnable = Some(runnable);
+    }
+
+    pub(crate) fn reprioritize(&self, job: &Job) {
+        let (mut state, key) = (self.state.lock(), self.key(job));
+        if let Some(old) =
+            state.tasks.get(&job.number()).map(|task| task.place).filter(|old| old.0 != key)
+        {
+            // As on threads, a running task is not preempted by its new equals.
+            let running =
+                state.queue.values().take(self.processors).any(|&task| task == job.number());
+            state.requeue(job.number(), old, key, if running { Among::First } else { Among::Last });
+        }
+    }
+
+    /// The most urgent task that has a processor and needs a poll.
+    pub(super) fn next_to_poll(&self) -> Option<u64> {
+        let state = self.state.lock();
+        state
+            .queue
+            .values()
+            .take(self.processors)
+            .copied()
+            .find(|task| state.tasks[task].runnable.is_some())
+    }
+
+    pub(super) fn poll(&self, number: u64) {
+        let runnable = {
+            let mut state = self.state.lock();
+            let Some(runnable) = state.tasks.get_mut(&number).and_then(|task| task.runnable.take())
+            else {
+                return;
+            };
+            (state.polls, state.keeps_turn) = (state.polls + 1, false);
+            runnable
+        };
+        runnable.run();
+        let mut state = self.state.lock();
+        let Task { job, place, runnable, works } = &state.tasks[&number];
+        let (job, place, woken, working) =
+            (Arc::clone(job), *place, runnable.is_some(), !works.is_empty());
+        let key = self.key(&job);
+        if woken && !state.keeps_turn {
+            state.requeue(number, place, key, Among::Last);
+        } else if !woken && !working {
+            state.queue.remove(place);
+            state.tasks.remove(&number);
+        } else if key != place.0 {
+            state.requeue(number, place, key, Among::First);
+        }
+        drop(state);
+        if working {
+            job.enter_phase(Phase::Queued);
+        }
+    }
+
+    /// Gives out the processors for the time to come, keeping tasks where they were. Returns who
+    /// has each, and how long until one of them completes a piece of work.
+    pub(super) fn dispatch(&self, assigned: &mut Vec<Option<Arc<Job>>>) -> Option<Duration> {
+        let mut state = self.state.lock();
+        let State { queue, tasks, running, preemptions, .. } = &mut *state;
+        let mut before = running.clone();
+        let mut chosen: Vec<u64> = queue.values().take(self.processors).copied().collect();
+        let soonest =
+            chosen.iter().filter_map(|task| tasks[task].works.front()).map(|work| work.left).min();
+        chosen.sort_unstable();
+        let mut staying = Vec::with_capacity(chosen.len());
+        for slot in running.iter_mut() {
+            match slot.take_if(|job| chosen.binary_search(&job.number()).is_err()) {
+                Some(left) => *preemptions += u64::from(tasks.contains_key(&left.number())),
+                None => staying.extend(slot.as_ref().map(|job| job.number())),
+            }
+        }
+        staying.sort_unstable();
+        running.resize(running.len().max(chosen.len()), None);
+        let arriving = queue
+            .values()
+            .take(self.processors)
+            .filter(|task| staying.binary_search(task).is_err());
+        for (slot, task) in running.iter_mut().filter(|slot| slot.is_none()).zip(arriving) {
+            *slot = Some(Arc::clone(&tasks[task].job));
+        }
+        assigned.clone_from(running);
+        drop(state);
+        before.resize(assigned.len(), None);
+        for (processor, (old, new)) in before.iter().zip(assigned.iter()).enumerate() {
+            if old.as_ref().map(Arc::as_ptr) != new.as_ref().map(Arc::as_ptr) {
+                old.as_ref().inspect(|job| trace::polled(job, Some(processor)));
+                new.as_ref().inspect(|job| trace::poll(job, Some(processor)));
+            }
+            if let Some(job) = new {
+                job.enter_phase(Phase::Running);
+                Supervision::dispatched(job);
+            }
+        }
+        soonest
+    }
+
+    /// Gives `elapsed` of processor time to the tasks that were dispatched. Those whose work that
+    /// completes are woken and listed in `completed`, most urgent first.
+    pub(super) fn spend(&self, elapsed: Duration, completed: &mut Vec<(u64, Waker)>) {
+        let mut state = self.state.lock();
+        let State { queue, tasks, busy, .. } = &mut *state;
+        for &number in queue.values().take(self.processors) {
+            let works = &mut tasks.get_mut(&number).expect("queued tasks are known").works;
+            if let Some(work) = works.front_mut() {
+                *busy += elapsed;
+                work.left -= elapsed;
+                completed.extend(
+                    works.pop_front_if(|work| work.left.is_zero()).map(|work| (number, work.waker)),
+                );
+            }
+        }
+    }
+
+    /// Adds to what the task being polled needs.
+    pub(super) fn add_work(&self, task: u64, amount: Duration, waker: Waker) -> u64 {
+        let mut state = self.state.lock();
+        state.works_issued += 1;
+        let id = state.works_issued;
+        state.tasks.get_mut(&task).expect("it is being polled").works.push_back(Demand {
+            id,
+            left: amount,
+            waker,
+        });
+        id
+    }
+
+    /// Takes back a piece of work, and returns what was left of it.
+    pub(super) fn remove_work(&self, task: u64, id: u64) -> Option<(Duration, Waker)> {
+        let mut state = self.state.lock();
+        let works = &mut state.tasks.get_mut(&task)?.works;
+        let work = works.remove(works.iter().position(|work| work.id == id)?)?;
+        Some((work.left, work.waker))
+    }
+
+    /// Whether a piece of work is unfinished. If so, it will wake `waker`, and the old one is returned.
+    pub(super) fn refresh_work(&self, task: u64, id: u64, waker: Waker) -> Result<Waker, Waker> {
+        let mut state = self.state.lock();
+        match state
+            .tasks
+            .get_mut(&task)
+            .and_then(|task| task.works.iter_mut().find(|work| work.id == id))
+        {
+            Some(work) => Ok(std::mem::replace(&mut work.waker, waker)),
+            None => Err(waker),
+        }
+    }
+
+    /// For shutdown.
+    pub(crate) fn take_any(&self) -> Option<Runnable> {
+        loop {
+            let mut state = self.state.lock();
+            let Some((_, number)) = state.queue.pop() else {
+                let running = std::mem::take(&mut state.running);
+                drop(state);
+                drop(running);
+                return None;
+            };
+            let task = state.tasks.remove(&number);
+            drop(state);
+            if let Some(runnable) = task.and_then(|task| task.runnable) {
+                return Some(runnable);
+            }
+        }
+    }
+
+    pub(crate) fn load(&self) -> Load {
+        let state = self.state.lock();
+        let State { polls, preemptions, busy, .. } = *state;
+        let queued = state.queue.len().saturating_sub(self.processors);
+        Load { workers: self.processors, queued, polls, preemptions, stalls: 0, busy }
+    }
+}
+
+impl State {
+    fn requeue(&mut self, number: u64, old: Place<Key>, key: Key, among: Among) {
+        self.queue.remove(old);
+        let place = self.queue.reserve(key, among);
+        self.queue.insert(place, number);
+        self.tasks.get_mut(&number).expect("queued tasks are known").place = place;
+    }
+}

@@ -1,0 +1,63 @@
+//! Spending simulated processor time.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use presync_sync::__host::Job;
+
+use super::machine::with_machine;
+
+/// Spends `amount` of processor time, during which the task can be preempted.
+///
+/// # Panics
+///
+/// When polled outside a simulation.
+pub fn work(amount: Duration) -> Work {
+    Work { amount, begun: None }
+}
+
+/// The future of [`work`]. Dropping it gives up the rest.
+#[derive(Debug)]
+#[must_use = "futures do nothing unless awaited"]
+pub struct Work {
+    amount: Duration,
+    /// The task's number and the work's.
+    begun: Option<(u64, u64)>,
+}
+
+impl Future for Work {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let task = Job::with_current(|job| job.map(|job| job.number()));
+        with_machine(|machine| {
+            let (machine, task) =
+                machine.zip(task).expect("`sim::work` runs only in a `Simulation`");
+            match self.begun {
+                Some((owner, id)) if owner == task => {
+                    if machine.refresh_work(task, id, cx.waker().clone()).is_ok() {
+                        return Poll::Pending;
+                    }
+                    self.amount = Duration::ZERO;
+                }
+                Some((owner, id)) => {
+                    self.amount =
+                        machine.remove_work(owner, id).map_or(Duration::ZERO, |rest| rest.0)
+                }
+                None => {}
+            }
+            self.begun = (!self.amount.is_zero())
+                .then(|| (task, machine.add_work(task, self.amount, cx.waker().clone())));
+            if self.begun.is_some() { Poll::Pending } else { Poll::Ready(()) }
+        })
+    }
+}
+
+impl Drop for Work {
+    fn drop(&mut self) {
+        if let Some((task, id)) = self.begun {
+            drop(with_machine(|machine| machine?.remove_work(task, id)));
+        }
+    }
+}

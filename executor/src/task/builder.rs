@@ -1,0 +1,205 @@
+//! The ways to spawn a task.
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_task::WithInfo;
+use presync_sync::__host::{Host, Job, Time, with_host};
+use presync_sync::Deadline;
+
+use super::cell::{Cell, Life};
+use super::miss::{MissHandler, Watch};
+use super::{JoinHandle, Miss, MissPolicy, Supervision};
+use crate::runtime::{Handle, Shared, schedule};
+
+pub(crate) const NO_RUNTIME: &str = "there is no presync runtime here: call this from a task, \
+    from `block_on` or under `#[presync::main]`, or spawn through a `Handle`";
+
+/// Starts a background task: it runs when no job with a deadline is ready, or when one awaits it.
+///
+/// It does not get the caller's deadline, or a long-lived child would be the most urgent task for
+/// ever. To share that, pass [`Deadline::current()`] to [`spawn_with_deadline`].
+///
+/// # Panics
+///
+/// Outside a runtime.
+#[inline]
+#[track_caller]
+pub fn spawn<F>(future: F) -> JoinHandle<F::Output>
+where
+    F: Future<Output: Send + 'static> + Send + 'static,
+{
+    Builder::new().spawn(future)
+}
+
+/// Starts a task that is due at `when`: an `Instant`, a `Duration` from now, or a [`Deadline`].
+///
+/// ```
+/// # use presync_executor::{Runtime, spawn_with_deadline};
+/// # use std::time::Duration;
+/// # Runtime::new().unwrap().block_on(async {
+/// let answer = spawn_with_deadline(Duration::from_millis(5), async { 6 * 7 });
+/// assert_eq!(answer.await.unwrap(), 42);
+/// # });
+/// ```
+///
+/// # Panics
+///
+/// Outside a runtime.
+#[inline]
+#[track_caller]
+pub fn spawn_with_deadline<F>(when: impl Into<Deadline>, future: F) -> JoinHandle<F::Output>
+where
+    F: Future<Output: Send + 'static> + Send + 'static,
+{
+    Builder::new().deadline(when).spawn(future)
+}
+
+/// Spawns a task with a name, a deadline, and what to do if it is late.
+///
+/// ```
+/// # use presync_executor::{Runtime, task::{Builder, MissPolicy}};
+/// # use std::time::Duration;
+/// # Runtime::new().unwrap().block_on(async {
+/// let frame = Builder::new()
+///     .name("frame")
+///     .deadline(Duration::from_millis(1))
+///     .on_miss(MissPolicy::Cancel)
+///     .spawn(std::future::pending::<()>());
+/// assert!(frame.await.unwrap_err().is_deadline_missed());
+/// # });
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    name: Option<Arc<str>>,
+    deadline: Deadline,
+    policy: MissPolicy,
+    handler: Option<MissHandler>,
+    cost: Option<Duration>,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Builder {
+    /// An unnamed background task.
+    #[inline]
+    pub fn new() -> Self {
+        Self {
+            name: None,
+            deadline: Deadline::NEVER,
+            policy: MissPolicy::Continue,
+            handler: None,
+            cost: None,
+        }
+    }
+
+    /// Names it in tracing events and errors. Metrics are kept by name, so name the kind of task,
+    /// not the instance.
+    pub fn name(mut self, name: impl AsRef<str>) -> Self {
+        self.name = Some(name.as_ref().into());
+        self
+    }
+
+    /// When it is due. A duration counts from this call.
+    #[inline]
+    pub fn deadline(mut self, when: impl Into<Deadline>) -> Self {
+        self.deadline = when.into();
+        self
+    }
+
+    /// What happens at its deadline if it has not finished. If the task goes on to use a
+    /// [`Periodic`](crate::Periodic), this applies to each of its jobs.
+    pub fn on_miss(mut self, policy: MissPolicy) -> Self {
+        self.policy = policy;
+        self
+    }
+
+    /// Has `handler` called once for each miss, at the deadline, even if the job is still running
+    /// or queued. It usually runs on the timer thread, so it must be brief and must not block.
+    pub fn miss_handler(mut self, handler: impl Fn(&Miss) + Send + Sync + 'static) -> Self {
+        self.handler = Some(Arc::new(handler));
+        self
+    }
+
+    /// Declares that the task needs about `cost` to run, and sheds it if less than that is left
+    /// when its turn comes. It is then dropped unpolled, with [`JoinError::is_shed`](super::JoinError::is_shed).
+    pub fn shed_unless_fits(mut self, cost: Duration) -> Self {
+        self.cost = Some(cost);
+        self
+    }
+
+    /// Starts the task on the current runtime.
+    ///
+    /// # Panics
+    ///
+    /// Outside a runtime.
+    #[inline]
+    #[track_caller]
+    pub fn spawn<F>(self, future: F) -> JoinHandle<F::Output>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        self.start(with_host(|host| host.cloned()).expect(NO_RUNTIME), future)
+    }
+
+    /// Starts the task on `handle`'s runtime.
+    #[inline]
+    #[track_caller]
+    pub fn spawn_on<F>(self, future: F, handle: &Handle) -> JoinHandle<F::Output>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        self.start(Arc::clone(handle.shared()) as _, future)
+    }
+
+    #[inline]
+    #[track_caller]
+    fn start<F>(self, host: Arc<dyn Host>, future: F) -> JoinHandle<F::Output>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        let job = self.job(host);
+        let cell = Cell::new(future, Life::begin(&job, self.cost));
+        let builder = async_task::Builder::new().metadata(Arc::clone(&job));
+        let (runnable, task) = builder.spawn(|_| cell, WithInfo(schedule));
+        let shared = Shared::of_task(&job);
+        if shared.registry.is_closed() {
+            drop(runnable);
+        } else {
+            shared.push(runnable);
+        }
+        JoinHandle::new(task.fallible(), job)
+    }
+
+    #[track_caller]
+    fn job(&self, host: Arc<dyn Host>) -> Arc<Job> {
+        let rules = Shared::of(&*host).rules;
+        let job = Job::task(host, Time::from(self.deadline), Location::caller(), rules);
+        if let Some(name) = &self.name {
+            job.set_name(Arc::clone(name));
+        }
+        if self.policy != MissPolicy::Continue || self.handler.is_some() {
+            job.attach(Arc::new(Supervision::new(Some(Watch::new(
+                self.policy,
+                self.handler.clone(),
+            )))));
+        }
+        job
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, deadline, policy, cost, .. } = self;
+        let mut fields = f.debug_struct("Builder");
+        fields.field("name", name).field("deadline", deadline).field("policy", policy);
+        fields.field("cost", cost).finish_non_exhaustive()
+    }
+}

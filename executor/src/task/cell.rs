@@ -1,0 +1,253 @@
+//! What wraps a user's future: cancellation, panics, accounting and its span.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use pin_project::{pin_project, pinned_drop};
+use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
+
+use super::budget::Budget;
+use super::control::{Control, Reason};
+use super::error::{Cause, JoinError};
+use super::miss::Watch;
+use crate::runtime::Shared;
+use crate::trace::{self, TaskSpan};
+
+#[pin_project(PinnedDrop)]
+pub(super) struct Cell<F> {
+    #[pin]
+    future: Option<F>,
+    life: Life,
+}
+
+/// The part that does not depend on the future's type.
+pub(super) struct Life {
+    job: Arc<Job>,
+    /// The job that the task was spawned as.
+    activation: Option<Activation>,
+    extras: Option<Box<Extras>>,
+}
+
+struct Extras {
+    span: Option<TaskSpan>,
+    cost: Option<Duration>,
+}
+
+/// What the timer thread may act on while the task runs. It is attached to the task's `Job`.
+pub(crate) struct Supervision {
+    pub watch: Option<Arc<Watch>>,
+    pub budget: Arc<Budget>,
+    pub console_span: OnceLock<tracing::Id>,
+}
+
+impl Supervision {
+    pub(super) fn new(watch: Option<Arc<Watch>>) -> Self {
+        Self { watch, budget: Arc::default(), console_span: OnceLock::new() }
+    }
+
+    /// Called only by the task itself, or before it first runs.
+    pub(crate) fn get_or_attach(task: &Job) -> Arc<Self> {
+        task.attachment().unwrap_or_else(|| {
+            let supervision = Arc::new(Self::new(None));
+            task.attach(Arc::clone(&supervision) as _);
+            supervision
+        })
+    }
+
+    /// The task has been given a processor.
+    #[inline]
+    pub(crate) fn dispatched(task: &Job) {
+        task.attachment::<Self>().inspect(|supervision| supervision.budget.start());
+    }
+
+    /// The task has left its processor.
+    #[inline]
+    pub(crate) fn descheduled(task: &Job) {
+        task.attachment::<Self>().inspect(|supervision| supervision.budget.stop());
+    }
+
+    #[inline]
+    fn watch(task: &Job) -> Option<Arc<Watch>> {
+        task.attachment::<Self>()?.watch.clone()
+    }
+}
+
+impl Life {
+    pub(super) fn begin(job: &Arc<Job>, cost: Option<Duration>) -> Self {
+        let (shared, deadline) = (Shared::of_task(job), job.own());
+        shared.recorder.spawned(shared.thread());
+        let span = TaskSpan::new(job);
+        let release = if deadline.is_never() { Time::NEVER } else { shared.clock().now() };
+        let activation = Activation::release(job, release, deadline);
+        Supervision::watch(job).inspect(|watch| watch.arm(job, deadline));
+        let extras = (span.is_some() || cost.is_some()).then(|| Box::new(Extras { span, cost }));
+        Self { job: Arc::clone(job), activation, extras }
+    }
+
+    /// Decides whether the future is polled.
+    #[inline]
+    fn admit(&mut self) -> Result<(), Cause> {
+        let first_poll = Control::of(&self.job).slot().is_none();
+        let start =
+            self.activation.as_ref().filter(|_| first_poll).map(|job| (now(), job.deadline()));
+        if let Some((now, deadline)) = start {
+            if self
+                .extras
+                .as_ref()
+                .and_then(|extras| extras.cost)
+                .is_some_and(|cost| now + cost > deadline)
+            {
+                return Err(Cause::Shed);
+            }
+            // The timer thread may be behind.
+            Supervision::watch(&self.job).inspect(|watch| watch.check(now));
+        }
+        match Control::of(&self.job).reason() {
+            Some(Reason::Aborted) => return Err(Cause::Aborted),
+            Some(Reason::Missed) => return Err(Cause::Missed),
+            None => {}
+        }
+        if let (Some(activation), Some((now, _))) = (&mut self.activation, start) {
+            activation.start(&self.job, now);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn suspend(&mut self, cx: &Context<'_>) {
+        let control = Control::of(&self.job);
+        if control.slot().is_none() {
+            Shared::of_task(&self.job).registry.register(&self.job, cx.waker());
+        }
+        if control.is_periodic()
+            && let Some(activation) = self.activation.take()
+        {
+            activation.end(&self.job, now(), Outcome::Finished);
+        }
+    }
+
+    fn end(&mut self, outcome: Outcome) {
+        let shared = Shared::of_task(&self.job);
+        if let Some(activation) = self.activation.take() {
+            let now = shared.clock().now();
+            if let Some(watch) = Supervision::watch(&self.job) {
+                watch.disarm(if outcome == Outcome::Shed { Time::DAWN } else { now });
+            }
+            activation.end(&self.job, now, outcome);
+        }
+        shared.recorder.ended(shared.thread());
+        shared.registry.retire(&self.job);
+    }
+}
+
+impl<F> Cell<F> {
+    #[inline]
+    pub(super) fn new(future: F, life: Life) -> Self {
+        Self { future: Some(future), life }
+    }
+}
+
+impl<F: Future> Future for Cell<F> {
+    type Output = Output<F::Output>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let (mut future, life) = (this.future, this.life);
+        // Everything is inside, so that not even a panicking subscriber can end the worker.
+        let polled = catch_unwind(AssertUnwindSafe(|| {
+            let span = life.extras.as_ref().and_then(|extras| extras.span.clone());
+            let _entered = span.as_ref().map(TaskSpan::enter);
+            life.admit()?;
+            let _traced = trace::Poll::begin(&life.job);
+            Supervision::dispatched(&life.job);
+            let future = future.as_mut().as_pin_mut().expect("not polled after its end");
+            let polled = life.job.poll(cx, |cx| future.poll(cx));
+            Supervision::descheduled(&life.job);
+            drop(_traced);
+            if polled.is_pending() {
+                life.suspend(cx);
+            }
+            Ok(polled)
+        }));
+        let result = match polled {
+            Ok(Ok(Poll::Pending)) => return Poll::Pending,
+            Ok(Ok(Poll::Ready(value))) => Ok(value),
+            Ok(Err(cause)) => Err(cause),
+            Err(panic) => Err(Cause::Panicked(panic.into())),
+        };
+        Poll::Ready(finish(future, life, result))
+    }
+}
+
+/// Drops the future, and closes the task's accounts.
+fn finish<F, T>(
+    mut future: Pin<&mut Option<F>>,
+    life: &mut Life,
+    result: Result<T, Cause>,
+) -> Output<T> {
+    let span = life.extras.take().and_then(|extras| extras.span);
+    let dropped = catch_unwind(AssertUnwindSafe(|| {
+        let _entered = span.as_ref().map(TaskSpan::enter);
+        future.set(None);
+    }));
+    let outcome = match result {
+        Ok(_) => Outcome::Finished,
+        Err(Cause::Shed) => Outcome::Shed,
+        Err(_) => Outcome::Cancelled,
+    };
+    quietly(|| {
+        let _entered = span.as_ref().map(TaskSpan::enter);
+        life.end(outcome);
+    });
+    let output = Output(Some(result.map_err(|cause| JoinError::new(&life.job, cause))));
+    match dropped {
+        // The first panic is the one to report.
+        Err(panic) if !matches!(&output.0, Some(Err(error)) if error.is_panic()) => {
+            Output(Some(Err(JoinError::new(&life.job, Cause::Panicked(panic.into())))))
+        }
+        _ => output,
+    }
+}
+
+#[pinned_drop]
+impl<F> PinnedDrop for Cell<F> {
+    #[inline]
+    fn drop(self: Pin<&mut Self>) {
+        let this = self.project();
+        if this.future.is_some() {
+            finish(this.future, this.life, Err::<(), _>(Cause::Shutdown));
+        }
+    }
+}
+
+/// A task's result. async-task would abort the process if dropping an unclaimed one panicked.
+pub(super) struct Output<T>(Option<Result<T, JoinError>>);
+
+impl<T> Output<T> {
+    pub(super) fn take(mut self) -> Result<T, JoinError> {
+        self.0.take().expect("taken once")
+    }
+}
+
+impl<T> Drop for Output<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(result) = self.0.take() {
+            quietly(|| drop(result));
+        }
+    }
+}
+
+/// Runs user code whose panic has nowhere to go. The panic hook has reported it.
+#[inline]
+pub(super) fn quietly(work: impl FnOnce()) {
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(work))
+        && let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(panic)))
+    {
+        std::mem::forget(second);
+    }
+}

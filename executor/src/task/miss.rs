@@ -1,0 +1,110 @@
+//! Acting on a miss at the deadline itself.
+
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
+use std::time::Instant;
+
+use presync_sync::__host::{Alarm, Job, Lock, Time, now};
+use presync_sync::TaskInfo;
+
+use super::cell::quietly;
+use super::control::{Control, Reason};
+
+/// What happens to a job that has not finished by its deadline.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MissPolicy {
+    /// It goes on, and being late is more urgent than any job that is not.
+    #[default]
+    Continue,
+    /// It goes on as background work. It still inherits deadlines.
+    Background,
+    /// Its task is dropped at its next `.await`, and gives
+    /// [`JoinError::is_deadline_missed`](super::JoinError::is_deadline_missed).
+    Cancel,
+}
+
+/// What a [miss handler](super::Builder::miss_handler) is told.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Miss {
+    /// The task whose job is late.
+    pub task: TaskInfo,
+    /// When the job was due.
+    pub deadline: Instant,
+}
+
+pub(super) type MissHandler = Arc<dyn Fn(&Miss) + Send + Sync>;
+
+/// Watches one job of a task at a time.
+pub(crate) struct Watch {
+    policy: MissPolicy,
+    handler: Option<MissHandler>,
+    /// Whoever takes this acts on the miss, so that happens once.
+    armed: Lock<Option<Armed>>,
+}
+
+struct Armed {
+    job: Weak<Job>,
+    deadline: Time,
+    _alarm: Option<Alarm>,
+}
+
+impl Watch {
+    pub(super) fn new(policy: MissPolicy, handler: Option<MissHandler>) -> Arc<Self> {
+        Arc::new(Self { policy, handler, armed: Lock::new(None) })
+    }
+
+    pub(crate) fn arm(self: &Arc<Self>, job: &Arc<Job>, deadline: Time) {
+        let clock = job.host().expect("a task has a host").clock();
+        let waker = Waker::from(Arc::new(Bell(Arc::downgrade(self))));
+        // Locked first, since the alarm may ring at once.
+        let mut armed = self.armed.lock();
+        let alarm = (!deadline.is_never()).then(|| clock.alarm(deadline, waker));
+        let (alarm, refused) = alarm.map_or((None, None), |alarm| match alarm {
+            Ok(alarm) => (Some(alarm), None),
+            Err(waker) => (None, Some(waker)),
+        });
+        let old = armed.replace(Armed { job: Arc::downgrade(job), deadline, _alarm: alarm });
+        drop(armed);
+        drop((old, refused));
+    }
+
+    /// Applies the policy if the deadline has come.
+    pub(super) fn check(&self, now: Time) {
+        let armed = self.armed.lock().take_if(|armed| armed.deadline <= now);
+        let Some((job, deadline)) =
+            armed.and_then(|armed| Some((armed.job.upgrade()?, armed.deadline)))
+        else {
+            return;
+        };
+        match self.policy {
+            MissPolicy::Continue => {}
+            MissPolicy::Background => job.swap_deadline(deadline, Time::NEVER),
+            MissPolicy::Cancel => Control::cancel(job.root(), Reason::Missed),
+        }
+        self.tell(&job, deadline);
+    }
+
+    /// The job ended at `now`. If that was late and the alarm has not rung, the handler still hears.
+    pub(crate) fn disarm(&self, now: Time) {
+        let armed = self.armed.lock().take();
+        if let Some(Armed { job, deadline, .. }) = armed.filter(|armed| armed.deadline < now) {
+            job.upgrade().inspect(|job| self.tell(job, deadline));
+        }
+    }
+
+    fn tell(&self, job: &Job, deadline: Time) {
+        if let Some(handler) = &self.handler {
+            quietly(|| handler(&Miss { task: job.info(), deadline: deadline.instant() }));
+        }
+    }
+}
+
+struct Bell(Weak<Watch>);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.upgrade().inspect(|watch| watch.check(now()));
+    }
+}

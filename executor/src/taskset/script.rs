@@ -1,0 +1,218 @@
+//! A task of a set as a real future. The simulator and `presync run` both run this code.
+//!
+//! Not public API.
+
+use std::panic::Location;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use presync_sync::__host::{Claims, Dependency, Job, Lock, Time, now};
+use presync_sync::{Claim, Mutex, OwnedMutexGuard};
+use tokio::sync::SetOnce;
+
+use super::plan::{Action, Plan, PlannedTask, Section, Upcoming};
+
+/// What happens to a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The task has gone on to a job, which may not be released yet.
+    #[expect(missing_docs, reason = "named")]
+    Next { release: Time, deadline: Time },
+    /// Whether it now has a claim for a request to come.
+    Claims(bool),
+    /// It has a processor for the first time.
+    Started,
+    /// It asks for this lock, or with `None` joins a task.
+    Asked(Option<usize>),
+    /// That wait is over.
+    Granted(Option<usize>),
+    /// It releases this lock.
+    Unlocked(usize),
+    /// It has done its last step.
+    Finished,
+}
+
+/// Where a script runs.
+pub trait Stage: Send + Sync + 'static {
+    /// Holds a lock.
+    type Guard: Send;
+
+    /// Uses a processor.
+    fn work(&self, length: Duration) -> impl Future<Output = ()> + Send;
+    /// Waits until a time.
+    fn sleep_until(&self, at: Time) -> impl Future<Output = ()> + Send;
+    /// Lets a more urgent job go first.
+    fn dispatch(&self) -> impl Future<Output = ()> + Send;
+    /// Makes a request.
+    fn lock(
+        &self,
+        section: &Section,
+        tolerance: Duration,
+    ) -> impl Future<Output = Self::Guard> + Send;
+    /// Claims a nest for the current job.
+    fn claim(&self, nest: &[usize], horizon: Time) -> Vec<Claim>;
+    /// The deadline to schedule a job by.
+    fn urgency(&self, _task: usize, deadline: Time) -> Time {
+        deadline
+    }
+    /// Takes note of what has just happened.
+    fn note(&self, task: usize, event: Event);
+}
+
+/// A plan's locks as presync's own.
+#[derive(Debug)]
+pub struct Locks(Vec<Arc<Mutex<()>>>);
+
+impl Locks {
+    /// One for each of the plan's.
+    pub fn new(plan: &Plan) -> Self {
+        Self(
+            plan.locks
+                .iter()
+                .map(|name| Arc::new(Mutex::new(()).with_name(name.as_str())))
+                .collect(),
+        )
+    }
+
+    /// For [`Stage::lock`].
+    pub async fn lock(&self, section: &Section, tolerance: Duration) -> OwnedMutexGuard<()> {
+        let mut request =
+            Arc::clone(&self.0[section.lock]).lock_owned().hold(section.hold).tolerance(tolerance);
+        for next in section.next.iter().filter(|_| section.nested) {
+            request = next
+                .nest
+                .iter()
+                .fold(request, |request, &lock| request.then(&self.0[lock], next.after));
+        }
+        request.await
+    }
+
+    /// For [`Stage::claim`].
+    pub fn claim(&self, nest: &[usize], horizon: Time) -> Vec<Claim> {
+        let due = Job::with_current(|job| job.map_or(Time::NEVER, |job| job.own()));
+        nest.iter()
+            .map(|&lock| self.0[lock].claimable().claim_for_job(horizon, due, Location::caller()))
+            .collect()
+    }
+}
+
+/// What the tasks of one run share.
+#[derive(Debug)]
+pub struct Script<S> {
+    /// What they do.
+    pub plan: Plan,
+    /// Where they do it.
+    pub stage: S,
+    /// The instant that offsets count from.
+    start: Time,
+    /// No job is released from here on.
+    end: Time,
+    first_jobs: Vec<FirstJob>,
+}
+
+/// What joining a task waits for.
+#[derive(Debug, Default)]
+struct FirstJob {
+    job: OnceLock<Arc<Job>>,
+    finished: SetOnce<()>,
+    /// Kept here, so that inheritance ends with this job and not with the joiner's next poll.
+    joiners: Lock<Vec<Option<Dependency>>>,
+}
+
+impl<S: Stage> Script<S> {
+    /// A run from `start`. A task ends when its next release would be at or after `end`.
+    pub fn new(plan: Plan, stage: S, start: Time, end: Time) -> Arc<Self> {
+        let first_jobs = plan.tasks.iter().map(|_| FirstJob::default()).collect();
+        Arc::new(Self { plan, stage, start, end, first_jobs })
+    }
+
+    /// Runs one task's jobs.
+    pub async fn run(self: Arc<Self>, index: usize) {
+        let (task, first) = (&self.plan.tasks[index], &self.first_jobs[index]);
+        let job = Job::with_current(|job| job.cloned());
+        job.iter().for_each(|job| _ = first.job.set(Arc::clone(job)));
+        let mut release = self.start + task.offset;
+        while release < self.end {
+            let deadline = release + task.deadline;
+            self.stage.note(index, Event::Next { release, deadline });
+            job.iter().for_each(|job| job.set_deadline(self.stage.urgency(index, deadline)));
+            let claims = self.announce(task, task.first_request.as_ref(), release.max(now()));
+            self.stage.note(index, Event::Claims(!claims.is_empty()));
+            if release > now() {
+                self.stage.sleep_until(release).await;
+            } else {
+                self.stage.dispatch().await;
+            }
+            self.stage.note(index, Event::Started);
+            self.steps(index, claims).await;
+            self.stage.note(index, Event::Finished);
+            if first.finished.set(()).is_ok() {
+                let joiners = std::mem::take(&mut *first.joiners.lock());
+                drop(joiners);
+            }
+            release = task.period.map_or(Time::NEVER, |period| release + period);
+        }
+    }
+
+    async fn steps(&self, index: usize, mut claims: Vec<Claim>) {
+        let (stage, task) = (&self.stage, &self.plan.tasks[index]);
+        let mut guards: Vec<(usize, S::Guard)> = Vec::new();
+        for (at, action) in task.actions.iter().enumerate() {
+            // As in the reference model: unlocks follow at once, and other steps wait their turn.
+            if at > 0 && !matches!(action, Action::Unlock(_) | Action::Run(_)) {
+                stage.dispatch().await;
+            }
+            match action {
+                Action::Run(length) => stage.work(*length).await,
+                Action::Sleep(length) => stage.sleep_until(now() + *length).await,
+                Action::Unlock(lock) => {
+                    stage.note(index, Event::Unlocked(*lock));
+                    guards.retain(|guard| guard.0 != *lock);
+                }
+                Action::Lock(section) => {
+                    // The request is the claim from here on, with a horizon of its own.
+                    claims.clear();
+                    stage.note(index, Event::Asked(Some(section.lock)));
+                    guards.push((section.lock, stage.lock(section, task.tolerance).await));
+                    stage.note(index, Event::Granted(Some(section.lock)));
+                    claims = self.announce(
+                        task,
+                        section.next.as_ref().filter(|_| !section.nested),
+                        now(),
+                    );
+                    stage.note(index, Event::Claims(section.nested || !claims.is_empty()));
+                }
+                Action::Join(other) => {
+                    stage.note(index, Event::Asked(None));
+                    self.first_jobs[*other].join().await;
+                    stage.note(index, Event::Granted(None));
+                }
+            }
+        }
+    }
+
+    fn announce(&self, task: &PlannedTask, next: Option<&Upcoming>, from: Time) -> Vec<Claim> {
+        let next = next.filter(|_| task.announce);
+        next.map_or_else(Vec::new, |next| {
+            self.stage.claim(&next.nest, from + next.after + task.tolerance)
+        })
+    }
+}
+
+impl FirstJob {
+    async fn join(&self) {
+        let mut dependency = None;
+        self.job
+            .get()
+            .filter(|_| !self.finished.initialized())
+            .inspect(|job| Dependency::join(&mut dependency, job));
+        {
+            let mut joiners = self.joiners.lock();
+            if !self.finished.initialized() {
+                joiners.push(dependency.take());
+            }
+        }
+        drop(dependency);
+        self.finished.wait().await;
+    }
+}

@@ -1,0 +1,317 @@
+//! A task as a series of jobs, each with a release, a deadline and claims.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use presync_sync::__host::{Activation, Claimable, Job, Outcome, Sample, Site, Time, Timer, now};
+use presync_sync::{AnyLock, Claim};
+
+use super::Missed;
+use super::cadence::Cadence;
+use crate::analysis::AdmissionError;
+use crate::analysis::admission::Reservation;
+use crate::task::{Control, Supervision, yield_now};
+use crate::taskset::{Task, TaskSet};
+use crate::trace;
+
+/// Runs the task that uses it as one job per period.
+///
+/// From the first [`next`](Periodic::next) it sets that task's deadline, and once it is dropped
+/// the task is background work. Use one per task, or give each a `with_deadline(Deadline::NEVER, ..)`
+/// scope of its own. On another executor it keeps time, claims locks and reports misses.
+///
+/// ```
+/// # use presync_executor::{Periodic, Runtime};
+/// # use presync_sync::Mutex;
+/// # use std::{sync::Arc, time::Duration};
+/// let state = Arc::new(Mutex::new(0));
+/// let mut cycle = Periodic::new(Duration::from_millis(2))
+///     .deadline(Duration::from_millis(1))
+///     .claim(&state, Duration::from_micros(100));
+///
+/// let runtime = Runtime::new()?;
+/// let control = runtime.spawn(async move {
+///     for _ in 0..3 {
+///         cycle.next().await;
+///         *state.lock().await += 1;
+///     }
+/// });
+/// runtime.block_on(control)?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[must_use]
+pub struct Periodic {
+    cadence: Cadence,
+    relative: Duration,
+    budget: Option<Duration>,
+    locks: Vec<(Claimable, Duration, Site)>,
+    site: Site,
+    bound: Option<Bound>,
+    stage: Stage,
+    /// For the job that is running or being waited for.
+    claims: Vec<Claim>,
+    /// For the job after it, so that no long hold can begin between this one's unlock and its end.
+    next_claims: Vec<Claim>,
+    skipped: u64,
+    skipped_before: u64,
+    pub(crate) reservation: Option<Reservation>,
+}
+
+/// The job whose deadline this sets.
+struct Bound {
+    job: Arc<Job>,
+    /// `None` on another executor.
+    supervision: Option<Arc<Supervision>>,
+    _console: Option<tracing::Span>,
+}
+
+enum Stage {
+    Unstarted,
+    Sleeping(Timer),
+    Running(Option<Activation>),
+}
+
+/// One job of a [`Periodic`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Release {
+    /// When it was to start.
+    pub at: Instant,
+    /// When it is due.
+    pub deadline: Instant,
+    /// How many releases were skipped since the job before it.
+    pub skipped: u64,
+}
+
+impl Periodic {
+    /// A job every `period`, each due at the next one's release. The first is released by the
+    /// first call of [`next`](Periodic::next).
+    ///
+    /// # Panics
+    ///
+    /// If `period` is zero.
+    #[track_caller]
+    pub fn new(period: Duration) -> Self {
+        Self {
+            cadence: Cadence::new(Time::DAWN, period),
+            relative: period,
+            budget: None,
+            locks: Vec::new(),
+            site: Location::caller(),
+            bound: None,
+            stage: Stage::Unstarted,
+            claims: Vec::new(),
+            next_claims: Vec::new(),
+            skipped: 0,
+            skipped_before: 0,
+            reservation: None,
+        }
+    }
+
+    /// Makes each job due this long after its release.
+    pub fn deadline(mut self, relative: Duration) -> Self {
+        self.relative = relative;
+        self
+    }
+
+    /// Sets the first release.
+    pub fn starting_at(mut self, first: Instant) -> Self {
+        self.cadence.next = first.into();
+        self
+    }
+
+    /// Claims `lock` for each job: nobody less urgent may start a hold that ends later than
+    /// `within` after the release. The job's first grant of that lock ends its claim.
+    #[track_caller]
+    pub fn claim(mut self, lock: &(impl AnyLock + ?Sized), within: Duration) -> Self {
+        self.locks.push((lock.claimable(), within, Location::caller()));
+        self
+    }
+
+    /// Chooses what becomes of missed releases. By default they are skipped and counted.
+    pub fn missed(mut self, missed: Missed) -> Self {
+        self.cadence.missed = missed;
+        self
+    }
+
+    /// Limits the processor time per period that runs at this task's urgency. Each time it is used
+    /// up, even inside one poll, the task's deadline moves a period later, so an overrun delays
+    /// only this task. Misses are still counted against the original deadline.
+    ///
+    /// # Panics
+    ///
+    /// If `budget` is zero.
+    #[track_caller]
+    pub fn budget(mut self, budget: Duration) -> Self {
+        assert!(!budget.is_zero(), "the budget must be longer than zero");
+        self.budget = Some(budget).filter(|&budget| !(now() + budget).is_never());
+        self
+    }
+
+    /// How many releases have been skipped in all.
+    pub fn skipped(&self) -> u64 {
+        self.skipped
+    }
+
+    /// Ends the present job, and waits for the next release under that job's deadline.
+    ///
+    /// If the future is dropped, the next call goes on waiting for the same release.
+    #[expect(clippy::should_implement_trait, reason = "the name that the API has")]
+    pub async fn next(&mut self) -> Release {
+        if !matches!(self.stage, Stage::Sleeping(_)) {
+            let now = now();
+            self.end_job(now, Outcome::Finished);
+            self.bind();
+            if self.cadence.next == Time::DAWN {
+                self.cadence.next = now;
+            }
+            let skipped = self.cadence.arrive(now);
+            self.prepare(skipped);
+        }
+        let mut slept = false;
+        let mut woke = poll_fn(|cx| {
+            let Stage::Sleeping(timer) = &mut self.stage else { unreachable!("prepared above") };
+            let polled = timer.poll(cx);
+            slept |= polled.is_pending();
+            polled
+        })
+        .await;
+        let planned = self.cadence.next;
+        let skipped = self.cadence.wake(woke);
+        if self.cadence.next != planned {
+            self.prepare(skipped);
+            slept = false;
+        }
+        if !slept {
+            // It must not start ahead of jobs that are more urgent than its new deadline.
+            yield_now().await;
+            woke = now();
+        }
+        self.begin_job(woke)
+    }
+
+    /// What admission knows of it.
+    pub(crate) fn as_task(&self) -> Result<Task, AdmissionError> {
+        let budget = self
+            .budget
+            .ok_or_else(|| AdmissionError("it has no `budget` to take as its run time".into()))?;
+        let task = Task::periodic(
+            self.site.to_string(),
+            self.cadence.period.min(TaskSet::MAX_TIME),
+            budget,
+        );
+        Ok(Task { deadline: self.relative.min(TaskSet::MAX_TIME), ..task })
+    }
+
+    fn bind(&mut self) {
+        let current = Job::with_current(|job| job.cloned());
+        let unchanged =
+            |bound: &Bound| current.as_ref().is_none_or(|job| Arc::ptr_eq(job, &bound.job));
+        if !self.bound.as_ref().is_some_and(unchanged) {
+            self.unbind();
+            let job = current.unwrap_or_else(|| Job::scope(None, self.site));
+            let supervision = job.host().map(|_| Supervision::get_or_attach(job.root()));
+            if std::ptr::eq(job.root(), &*job) {
+                Control::mark_periodic(&job);
+            }
+            let _console =
+                trace::console_periodic(&job, self.site, self.cadence.period, self.relative);
+            self.bound = Some(Bound { job, supervision, _console });
+        }
+    }
+
+    fn unbind(&mut self) {
+        if let Some(Bound { job, supervision, .. }) = self.bound.take() {
+            if let Some(supervision) = supervision {
+                supervision.budget.retire();
+                supervision.watch.as_ref().inspect(|watch| watch.disarm(Time::DAWN));
+            }
+            job.set_deadline(Time::NEVER);
+        }
+    }
+
+    /// Takes on the coming job's deadline and claims.
+    fn prepare(&mut self, skipped: u64) {
+        let Bound { job, supervision, .. } = self.bound.as_ref().expect("bound by `next`");
+        let (release, period) = (self.cadence.next, self.cadence.period);
+        let deadline = release + self.relative;
+        if skipped > 0 {
+            self.skipped += skipped;
+            job.record(Sample::Skipped(skipped));
+            trace::skip(job, skipped);
+        }
+        // The new claims are placed before the old ones go, so the locks are never unclaimed.
+        let claim = |(lock, within, site): &(Claimable, Duration, Site)| {
+            lock.claim_for_job(release + *within, deadline, site)
+        };
+        let old = (std::mem::take(&mut self.claims), std::mem::take(&mut self.next_claims));
+        let mut runs_under = deadline;
+        if let (Some(supervision), Some(budget)) = (supervision, self.budget) {
+            supervision.budget.stop();
+            runs_under = supervision.budget.release(job, budget, period, deadline);
+        }
+        job.set_deadline(runs_under);
+        self.claims.extend(self.locks.iter().map(claim));
+        drop(old);
+        if let Some(watch) = supervision.as_ref().and_then(|supervision| supervision.watch.as_ref())
+        {
+            watch.arm(job, deadline);
+        }
+        self.stage = Stage::Sleeping(Timer::new(release));
+    }
+
+    fn begin_job(&mut self, now: Time) -> Release {
+        let job = &self.bound.as_ref().expect("bound by `next`").job;
+        let at = self.cadence.next;
+        let deadline = at + self.relative;
+        let mut activation = Activation::release(job, at, deadline);
+        if let Some(activation) = &mut activation {
+            activation.start(job, now);
+        }
+        self.stage = Stage::Running(activation);
+        self.cadence.advance();
+        let next = self.cadence.next;
+        self.next_claims.extend(self.locks.iter().map(|(lock, within, site)| {
+            lock.claim_for_next_job(next + *within, next + self.relative, site)
+        }));
+        let skipped = self.skipped - std::mem::replace(&mut self.skipped_before, self.skipped);
+        Release { at: at.instant(), deadline: deadline.instant(), skipped }
+    }
+
+    fn end_job(&mut self, now: Time, outcome: Outcome) {
+        if let (Stage::Running(Some(activation)), Some(Bound { job, supervision, .. })) =
+            (std::mem::replace(&mut self.stage, Stage::Unstarted), &self.bound)
+        {
+            supervision
+                .iter()
+                .flat_map(|supervision| &supervision.watch)
+                .for_each(|watch| watch.disarm(now));
+            activation.end(job, now, outcome);
+        }
+    }
+}
+
+impl Drop for Periodic {
+    fn drop(&mut self) {
+        // Inside a poll that is not unwinding, the task has left its loop; otherwise it was cut off.
+        let finished = !std::thread::panicking()
+            && self.bound.as_ref().is_some_and(|bound| {
+                bound.supervision.is_none() || Job::with_current(|job| job.is_some())
+            });
+        self.end_job(now(), if finished { Outcome::Finished } else { Outcome::Cancelled });
+        self.claims.clear();
+        self.next_claims.clear();
+        self.unbind();
+    }
+}
+
+impl fmt::Debug for Periodic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Periodic");
+        fields.field("period", &self.cadence.period).field("deadline", &self.relative);
+        fields.field("budget", &self.budget).finish_non_exhaustive()
+    }
+}

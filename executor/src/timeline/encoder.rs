@@ -1,0 +1,230 @@
+//! Records as a JSON array in the Trace Event Format. Viewers open it even if it was cut short.
+//!
+//! The crates that write this format either name every slice after its span's static name or buffer
+//! without bound, and none has tracks for locks.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{self, Write};
+
+use serde_json::{Value, json};
+
+use super::record::{Kind, Record};
+
+/// Further locks and task names share a track, which bounds the memory.
+const MAX_GROUPS: usize = 1000;
+/// Slices that overlap go on tracks side by side, up to this many.
+const MAX_LANES: usize = 64;
+/// Beginnings whose ends were dropped are forgotten beyond this many.
+const MAX_OPEN: usize = 100_000;
+
+/// What a track, or a bundle of them, shows.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Group {
+    Worker { worker: u64, thread: u64 },
+    Holders(u64),
+    Waiters(u64),
+    Jobs(Box<str>),
+    Others,
+}
+
+impl Group {
+    fn section(&self) -> (u32, &'static str) {
+        match self {
+            Self::Worker { .. } => (1, "workers"),
+            Self::Holders(_) | Self::Waiters(_) => (2, "locks"),
+            Self::Jobs(_) | Self::Others => (3, "jobs"),
+        }
+    }
+
+    fn title(&self, record: &Record) -> String {
+        let lock = record.lock_name.as_deref().unwrap_or("lock");
+        match self {
+            Self::Worker { worker, .. } => {
+                match record.thread.as_ref().filter(|thread| !thread.1.is_empty()) {
+                    Some(thread) => format!("worker {worker} ({})", thread.1),
+                    None => format!("worker {worker}"),
+                }
+            }
+            Self::Holders(_) => format!("{lock}: holder"),
+            Self::Waiters(_) => format!("{lock}: waiter"),
+            Self::Jobs(name) => name.to_string(),
+            Self::Others => "others".into(),
+        }
+    }
+}
+
+pub(super) struct Encoder<W> {
+    out: W,
+    written: u64,
+    /// Each group's tracks: the id, and when its last slice ends.
+    tracks: BTreeMap<Group, Vec<(u64, i64)>>,
+    track_count: u64,
+    open: BTreeMap<(Group, u64), VecDeque<Record>>,
+    latest: i64,
+}
+
+impl<W: Write> Encoder<W> {
+    pub(super) fn new(mut out: W) -> io::Result<Self> {
+        out.write_all(b"[")?;
+        let (tracks, open) = (BTreeMap::new(), BTreeMap::new());
+        let mut encoder = Self { out, written: 0, tracks, track_count: 0, open, latest: 0 };
+        for (pid, name) in
+            [Group::Worker { worker: 0, thread: 0 }, Group::Holders(0), Group::Others]
+                .map(|group| group.section())
+        {
+            encoder.emit(
+                &json!({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}}),
+            )?;
+            encoder.emit(&json!({"ph": "M", "name": "process_sort_index", "pid": pid, "args": {"sort_index": pid}}))?;
+        }
+        Ok(encoder)
+    }
+
+    pub(super) fn add(&mut self, record: &Record) -> io::Result<()> {
+        self.latest = self.latest.max(record.at);
+        let worker = || Group::Worker {
+            worker: record.worker,
+            thread: record.thread.as_ref().map_or(0, |thread| thread.0),
+        };
+        let jobs = || Group::Jobs(record.task_name.clone().unwrap_or_else(|| "(unnamed)".into()));
+        let lock = record.lock.unwrap_or_default();
+        match record.kind {
+            Kind::Poll => self.begin(worker(), record),
+            Kind::Polled => self.end(worker(), record)?,
+            Kind::Request => self.begin(Group::Waiters(lock), record),
+            Kind::Withdraw => self.end(Group::Waiters(lock), record)?,
+            Kind::Grant => {
+                self.end(Group::Waiters(lock), record)?;
+                self.begin(Group::Holders(lock), record);
+            }
+            Kind::Unlock => self.end(Group::Holders(lock), record)?,
+            Kind::Release => {
+                for (name, at) in [("release", record.release), ("deadline", record.deadline)] {
+                    self.mark(jobs(), name, at.unwrap_or(record.at), record)?;
+                }
+            }
+            Kind::Miss => self.mark(jobs(), "miss", record.at, record)?,
+            Kind::Mark(name) => {
+                self.mark(record.lock.map_or_else(jobs, Group::Waiters), name, record.at, record)?
+            }
+            Kind::Ignored => {}
+        }
+        Ok(())
+    }
+
+    /// Marks a gap.
+    pub(super) fn dropped(&mut self, events: u64) -> io::Result<()> {
+        // Some of what is open may have ended in the gap.
+        self.close_open()?;
+        let at = micros(self.latest);
+        self.emit(&json!({"ph": "i", "s": "g", "name": "dropped", "pid": 1, "tid": 0, "ts": at, "args": {"events": events}}))
+    }
+
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+
+    pub(super) fn finish(mut self) -> io::Result<()> {
+        self.close_open()?;
+        self.out.write_all(b"\n]\n")?;
+        self.flush()
+    }
+
+    fn close_open(&mut self) -> io::Result<()> {
+        for ((group, _), records) in std::mem::take(&mut self.open) {
+            records
+                .iter()
+                .try_for_each(|record| self.slice(group.clone(), record.at, self.latest, record))?;
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, group: Group, record: &Record) {
+        if self.open.len() >= MAX_OPEN {
+            self.open.clear();
+        }
+        let open = self.open.entry((group, record.task)).or_default();
+        open.truncate(MAX_LANES);
+        open.push_back(record.clone());
+    }
+
+    fn end(&mut self, group: Group, record: &Record) -> io::Result<()> {
+        let key = (group, record.task);
+        let began = self.open.get_mut(&key).and_then(VecDeque::pop_front);
+        if self.open.get(&key).is_some_and(VecDeque::is_empty) {
+            self.open.remove(&key);
+        }
+        // A flight recording may start in the middle of a slice.
+        let from = record
+            .lasted
+            .map(|lasted| record.at.saturating_sub_unsigned(lasted))
+            .or(began.as_ref().map(|began| began.at));
+        match from.filter(|_| !(record.kind == Kind::Grant && record.lasted == Some(0))) {
+            Some(from) => self.slice(key.0, from, record.at, began.as_ref().unwrap_or(record)),
+            None => Ok(()),
+        }
+    }
+
+    fn slice(&mut self, group: Group, from: i64, to: i64, record: &Record) -> io::Result<()> {
+        let (pid, tid) = self.track(group, Some((from, to)), record)?;
+        let (ts, dur, deadline) = (micros(from), micros(to - from), record.deadline.map(micros));
+        let args = json!({"task": record.task, "deadline_us": deadline});
+        self.emit(&json!({"ph": "X", "name": record.task_label(), "pid": pid, "tid": tid, "ts": ts, "dur": dur, "args": args}))
+    }
+
+    fn mark(&mut self, group: Group, name: &str, at: i64, record: &Record) -> io::Result<()> {
+        let (pid, tid) = self.track(group, None, record)?;
+        let mut event = json!({"ph": "i", "s": "t", "name": name, "pid": pid, "tid": tid, "ts": micros(at),
+            "args": {"task": record.task_label(), "message": record.message}});
+        // One of the colours that chrome://tracing knows by name.
+        let colours = [("release", "good"), ("deadline", "black"), ("miss", "terrible")];
+        if let Some((_, colour)) = colours.into_iter().find(|known| known.0 == name) {
+            event["cname"] = colour.into();
+        }
+        self.emit(&event)
+    }
+
+    /// A track of the group on which `slice` overlaps nothing.
+    fn track(
+        &mut self,
+        group: Group,
+        slice: Option<(i64, i64)>,
+        record: &Record,
+    ) -> io::Result<(u32, u64)> {
+        let has_room = self.tracks.len() < MAX_GROUPS || matches!(group, Group::Worker { .. });
+        let group =
+            if has_room || self.tracks.contains_key(&group) { group } else { Group::Others };
+        let pid = group.section().0;
+        let lanes = self.tracks.entry(group.clone()).or_default();
+        let free = lanes.iter().position(|lane| slice.is_none_or(|slice| lane.1 <= slice.0));
+        let (at, is_new) = (
+            free.unwrap_or(lanes.len().min(MAX_LANES - 1)),
+            free.is_none() && lanes.len() < MAX_LANES,
+        );
+        if is_new {
+            self.track_count += 1;
+            lanes.push((self.track_count, i64::MIN));
+        }
+        lanes[at].1 = slice.map_or(lanes[at].1, |slice| slice.1);
+        let tid = lanes[at].0;
+        if is_new {
+            let name = if at == 0 {
+                group.title(record)
+            } else {
+                format!("{} {}", group.title(record), at + 1)
+            };
+            self.emit(&json!({"ph": "M", "name": "thread_name", "pid": pid, "tid": tid, "args": {"name": name}}))?;
+        }
+        Ok((pid, tid))
+    }
+
+    fn emit(&mut self, event: &Value) -> io::Result<()> {
+        self.out.write_all(if self.written == 0 { b"\n" } else { b",\n" })?;
+        self.written += 1;
+        Ok(serde_json::to_writer(&mut self.out, event)?)
+    }
+}
+
+fn micros(nanos: i64) -> f64 {
+    nanos as f64 / 1000.0
+}

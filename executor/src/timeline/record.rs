@@ -1,0 +1,134 @@
+//! One of presync's tracing events, reduced to what the timeline shows.
+
+use std::fmt;
+use std::sync::Arc;
+
+use presync_sync::__host::now;
+use tracing::Event;
+use tracing::field::{Field, Visit};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Kind {
+    Poll,
+    Polled,
+    Release,
+    Miss,
+    Request,
+    Withdraw,
+    Grant,
+    Unlock,
+    /// Any other event worth a mark, by its name.
+    Mark(&'static str),
+    #[default]
+    Ignored,
+}
+
+const MARKS: [&str; 11] = [
+    "preempt",
+    "stall",
+    "skip",
+    "postpone",
+    "refusal",
+    "broken_hold",
+    "broken_tolerance",
+    "broken_claim",
+    "patience",
+    "futurelock",
+    "deadlock",
+];
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Record {
+    pub kind: Kind,
+    /// Nanoseconds, on the clock of the events' own times.
+    pub at: i64,
+    pub task: u64,
+    pub task_name: Option<Box<str>>,
+    pub worker: u64,
+    /// The number and name of the thread, for polls.
+    pub thread: Option<Arc<(u64, String)>>,
+    pub lock: Option<u64>,
+    /// Its name, or else where it was made.
+    pub lock_name: Option<Box<str>>,
+    pub release: Option<i64>,
+    pub deadline: Option<i64>,
+    /// The length of the wait or hold that this ends.
+    pub lasted: Option<u64>,
+    pub message: Option<Box<str>>,
+}
+
+impl Record {
+    pub(super) fn of(event: &Event<'_>) -> Option<Self> {
+        use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+        static THREADS: AtomicU64 = AtomicU64::new(0);
+        thread_local!(static THREAD: Arc<(u64, String)> =
+            Arc::new((THREADS.fetch_add(1, Relaxed), std::thread::current().name().unwrap_or_default().into())));
+
+        let mut record = Self::default();
+        event.record(&mut record);
+        if matches!(record.kind, Kind::Poll | Kind::Polled) {
+            record.thread = THREAD.try_with(Arc::clone).ok();
+        }
+        (record.kind != Kind::Ignored).then(|| Self { at: now().nanos(), ..record })
+    }
+
+    pub(super) fn task_label(&self) -> String {
+        self.task_name.as_deref().map_or_else(|| format!("task {}", self.task), String::from)
+    }
+}
+
+impl Visit for Record {
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        match field.name() {
+            "task.id" => self.task = value,
+            "worker" => self.worker = value,
+            "lock.id" => self.lock = Some(value),
+            "wait_ns" | "held_ns" => self.lasted = Some(value),
+            _ => {}
+        }
+    }
+
+    fn record_i64(&mut self, field: &Field, value: i64) {
+        match field.name() {
+            "release_ns" => self.release = Some(value),
+            "deadline_ns" => self.deadline = Some(value),
+            _ => {}
+        }
+    }
+
+    // `event` is always the first field but for the message, so the rest of a skipped one is not copied.
+    fn record_str(&mut self, field: &Field, value: &str) {
+        match field.name() {
+            "event" => {
+                self.kind = match value {
+                    "poll" => Kind::Poll,
+                    "polled" => Kind::Polled,
+                    "release" => Kind::Release,
+                    "miss" => Kind::Miss,
+                    "request" => Kind::Request,
+                    "withdraw" => Kind::Withdraw,
+                    "grant" => Kind::Grant,
+                    "unlock" => Kind::Unlock,
+                    _ => MARKS
+                        .into_iter()
+                        .find(|&mark| mark == value)
+                        .map_or(Kind::Ignored, Kind::Mark),
+                }
+            }
+            _ if self.kind == Kind::Ignored => {}
+            "task.name" => self.task_name = Some(value.into()),
+            "lock.name" => self.lock_name = Some(value.into()),
+            _ => {}
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        match field.name() {
+            "message" => self.message = Some(format!("{value:?}").into()),
+            "lock.location" if self.lock_name.is_none() => {
+                self.lock_name = Some(format!("{value:?}").into())
+            }
+            _ => {}
+        }
+    }
+}

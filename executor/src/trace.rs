@@ -1,0 +1,192 @@
+//! Every tracing call of this crate. `docs/tracing.md` lists the events and their fields.
+
+use std::time::Duration;
+
+use presync_sync::__host::{Job, Site, Time, nanos};
+use presync_sync::{__wanted as wanted, __warning as warning};
+use tracing::span::Entered;
+use tracing::{Level, Span};
+
+use crate::runtime::Shared;
+use crate::task::Supervision;
+
+/// An event with the fields that name a task.
+macro_rules! task_event {
+    ($target:literal, $level:ident, $event:literal, $job:expr, $($rest:tt)*) => {
+        if wanted!($target, $level) {
+            tracing::event!(
+                target: $target,
+                Level::$level,
+                event = $event,
+                task.id = $job.number(),
+                task.name = $job.name().as_deref(),
+                $($rest)*
+            );
+        }
+    };
+}
+
+/// A task's span, and the one that tokio-console knows it by. Both are entered for each poll.
+#[derive(Clone)]
+pub(crate) struct TaskSpan([Span; 2]);
+
+impl TaskSpan {
+    #[inline]
+    pub(crate) fn new(job: &Job) -> Option<Self> {
+        let wanted =
+            !cfg!(presync_no_trace) && tracing::span_enabled!(target: "presync::task", Level::INFO);
+        (wanted || console_listens()).then(|| Self([console_span(job), task_span(job)]))
+    }
+
+    #[inline]
+    pub(crate) fn enter(&self) -> (Entered<'_>, Entered<'_>) {
+        let outer = self.0[0].enter();
+        (self.0[1].enter(), outer)
+    }
+}
+
+fn task_span(job: &Job) -> Span {
+    // Not a child: a task may outlive its spawner, and would keep that span open.
+    let span = tracing::info_span!(
+        target: "presync::task",
+        parent: None,
+        "task",
+        id = job.number(),
+        name = job.name().as_deref(),
+        location = %job.site(),
+    );
+    span.follows_from(Span::current());
+    span
+}
+
+#[inline]
+fn console_listens() -> bool {
+    cfg!(feature = "console") && wanted!("runtime::waker", TRACE)
+}
+
+/// In the form that console-subscriber recognises.
+fn console_span(job: &Job) -> Span {
+    if !console_listens() {
+        return Span::none();
+    }
+    let left = presync_sync::Deadline::from(job.own()).remaining();
+    let span = tracing::trace_span!(
+        target: "runtime::task",
+        parent: None,
+        "runtime.spawn",
+        kind = "presync",
+        task.name = job.name().as_deref(),
+        task.id = job.number(),
+        deadline = if left == Duration::MAX { "none".into() } else { format!("{left:.1?}") },
+        loc.file = job.site().file(),
+        loc.line = job.site().line(),
+        loc.col = job.site().column(),
+    );
+    if let Some(id) = span.id() {
+        // async-task has no waker hooks. This stands for the waker that the registry keeps, so
+        // the console never takes a waiting task for one that has lost its waker.
+        tracing::trace!(target: "runtime::waker", op = "waker.clone", task.id = id.into_u64());
+        Supervision::get_or_attach(job).console_span.get_or_init(|| id);
+    }
+    span
+}
+
+/// Shows a periodic task's timing in tokio-console, since a task's own fields cannot change there.
+pub(crate) fn console_periodic(
+    job: &Job,
+    site: Site,
+    period: Duration,
+    deadline: Duration,
+) -> Option<Span> {
+    console_listens().then(|| {
+        let span = tracing::trace_span!(
+            target: "runtime::resource",
+            parent: None,
+            "runtime.resource",
+            concrete_type = "Periodic",
+            kind = "timer",
+            loc.file = site.file(),
+            loc.line = site.line(),
+            loc.col = site.column(),
+        );
+        span.in_scope(|| {
+            tracing::trace!(target: "runtime::resource::state_update", task = job.info().to_string());
+            tracing::trace!(target: "runtime::resource::state_update", period = format!("{period:?}"));
+            tracing::trace!(target: "runtime::resource::state_update", deadline = format!("{deadline:?}"));
+        });
+        span
+    })
+}
+
+/// Reports the beginning of a poll, and on drop its end.
+pub(crate) struct Poll<'a>(&'a Job);
+
+impl<'a> Poll<'a> {
+    #[inline]
+    pub(crate) fn begin(job: &'a Job) -> Option<Self> {
+        wanted!("presync::task", TRACE).then(|| {
+            poll(job, Shared::of_task(job).thread());
+            Self(job)
+        })
+    }
+}
+
+impl Drop for Poll<'_> {
+    fn drop(&mut self) {
+        polled(self.0, Shared::of_task(self.0).thread());
+    }
+}
+
+pub(crate) fn poll(job: &Job, worker: Option<usize>) {
+    let deadline = Some(job.urgency()).filter(|deadline| !deadline.is_never());
+    task_event!(
+        "presync::task",
+        TRACE,
+        "poll",
+        job,
+        worker,
+        deadline_ns = deadline.map(Time::nanos)
+    );
+}
+
+pub(crate) fn polled(job: &Job, worker: Option<usize>) {
+    task_event!("presync::task", TRACE, "polled", job, worker);
+}
+
+#[inline]
+pub(crate) fn wake(job: &Job) {
+    task_event!("presync::task", TRACE, "wake", job,);
+    if console_listens()
+        && let Some(id) =
+            job.attachment::<Supervision>().and_then(|task| task.console_span.get().cloned())
+    {
+        tracing::trace!(target: "runtime::waker", op = "waker.wake_by_ref", task.id = id.into_u64());
+    }
+}
+
+pub(crate) fn preempt(job: &Job, worker: usize) {
+    task_event!("presync::task", DEBUG, "preempt", job, worker);
+}
+
+pub(crate) fn postpone(job: &Job, deadline: Time) {
+    task_event!("presync::deadline", DEBUG, "postpone", job, deadline_ns = deadline.nanos());
+}
+
+pub(crate) fn skip(job: &Job, releases: u64) {
+    task_event!("presync::deadline", DEBUG, "skip", job, releases);
+}
+
+pub(crate) fn stall(id: u64, name: Option<&str>, site: Site, worker: usize, lasted: Duration) {
+    let named = name.map(|name| format!(" {name:?}")).unwrap_or_default();
+    warning!(
+        "presync::task",
+        "stall",
+        (site, name),
+        task.id = id,
+        task.name = name,
+        location = %site,
+        worker,
+        lasted_ns = nanos(lasted),
+        "task {id}{named} ({site}) has been inside one poll for over {lasted:.1?}"
+    );
+}
