@@ -1,0 +1,289 @@
+//! JSON and TOML, which share one schema.
+
+use std::fmt;
+use std::time::Duration;
+
+use presync::taskset::{Step, Task, TaskSet};
+use serde::de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use super::{Parsed, Problem, suggest};
+use crate::time::Written;
+
+pub(super) fn json(text: &str) -> Result<Parsed, Problem> {
+    let Object::<Set>(set) = serde_json::from_str(text).map_err(|error| {
+        let message = error.to_string();
+        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+        Problem { column: Some(error.column().max(1)), ..Problem::on_line(error.line(), cause) }
+    })?;
+    // serde_json gives no positions for what it has read, but a task can be found by its depth.
+    set.resolve(json_task_lines(text))
+}
+
+pub(super) fn toml(text: &str) -> Result<Parsed, Problem> {
+    let line_of = |offset: usize| {
+        1 + text.as_bytes()[..offset.min(text.len())].iter().filter(|&&byte| byte == b'\n').count()
+    };
+    let Object::<Set>(set) = toml::from_str(text).map_err(|error| Problem {
+        line: error.span().map(|span| line_of(span.start)),
+        ..Problem::new(error.message())
+    })?;
+    let headers =
+        text.lines().zip(1..).filter(|(line, _)| line.trim_start().starts_with("[[tasks]]"));
+    set.resolve(headers.map(|(_, number)| number).collect())
+}
+
+/// Whether only a TOML task set would have this line.
+pub(super) fn is_toml(line: &str) -> bool {
+    let key = line.split_once('=').map(|(key, _)| key.trim());
+    line.starts_with("[[") || matches!(key, Some("processors" | "tasks"))
+}
+
+/// The lines of the objects in arrays at the top level.
+fn json_task_lines(text: &str) -> Vec<usize> {
+    let (mut lines, mut open, mut line) = (Vec::new(), Vec::new(), 1);
+    let (mut bytes, mut in_string) = (text.bytes(), false);
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\n' => line += 1,
+            b'"' => in_string = !in_string,
+            b'\\' => _ = bytes.next(),
+            b'{' | b'[' if !in_string => {
+                open.push(byte);
+                lines.extend((open == b"{[{").then_some(line));
+            }
+            b'}' | b']' if !in_string => _ = open.pop(),
+            _ => {}
+        }
+    }
+    lines
+}
+
+/// A table with known keys. Unlike a derived one, it suggests a key and is never read from a list.
+trait Table: Default {
+    const WHAT: &str;
+    const KEYS: &[&str];
+
+    fn read<'de, M: MapAccess<'de>>(&mut self, key: &str, map: &mut M) -> Result<(), M::Error>;
+}
+
+/// Keys that reference data and people add, and that mean nothing here.
+const IGNORED: [&str; 4] = ["id", "finish", "verdicts", "comment"];
+
+struct Object<T>(T);
+
+impl<'de, T: Table> Deserialize<'de> for Object<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(T::default()))
+    }
+}
+
+impl<'de, T: Table> Visitor<'de> for Object<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, with keys among {}", T::WHAT, T::KEYS.join(", "))
+    }
+
+    fn visit_map<M: MapAccess<'de>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        let mut seen = Vec::new();
+        while let Some(key) = map.next_key_seed(Key(T::KEYS))? {
+            match key {
+                Some(key) if seen.contains(&key) => {
+                    return Err(M::Error::custom(format!("the key `{key}` is given twice")));
+                }
+                Some(key) => self.0.read(key, &mut map).map(|()| seen.push(key))?,
+                None => _ = map.next_value::<IgnoredAny>()?,
+            }
+        }
+        Ok(self)
+    }
+}
+
+/// Checks a key as it is read, so that an error has the key's own position.
+struct Key(&'static [&'static str]);
+
+impl<'de> DeserializeSeed<'de> for Key {
+    type Value = Option<&'static str>;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        let key = String::deserialize(deserializer)?;
+        match self.0.iter().find(|known| **known == key) {
+            None if !IGNORED.contains(&&*key) => Err(D::Error::custom(format!(
+                "unknown key `{}`: {}",
+                crate::render::clip(&key, 40),
+                suggest(&key, self.0)
+            ))),
+            known => Ok(known.copied()),
+        }
+    }
+}
+
+/// A list of tables that is refused as soon as it is too long.
+struct List<T, const MOST: usize>(Vec<T>);
+
+impl<'de, T: Table, const MOST: usize> Deserialize<'de> for List<T, MOST> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: Table, const MOST: usize> Visitor<'de> for List<T, MOST> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list")
+    }
+
+    fn visit_seq<S: SeqAccess<'de>>(mut self, mut items: S) -> Result<Self, S::Error> {
+        while let Some(Object(item)) = items.next_element()? {
+            if self.0.len() == MOST {
+                return Err(S::Error::custom(format!(
+                    "the list has more than the limit of {MOST} {}s",
+                    &T::WHAT[2..]
+                )));
+            }
+            self.0.push(item);
+        }
+        Ok(self)
+    }
+}
+
+/// Implements [`Table`] for a struct whose fields are the keys.
+macro_rules! table {
+    ($name:ident, $what:literal, { $($key:ident: $type:ty),* $(,)? }) => {
+        #[derive(Default)]
+        struct $name {
+            $($key: Option<$type>),*
+        }
+
+        impl Table for $name {
+            const WHAT: &str = $what;
+            const KEYS: &[&str] = &[$(stringify!($key)),*];
+
+            fn read<'de, M: MapAccess<'de>>(&mut self, key: &str, map: &mut M) -> Result<(), M::Error> {
+                $(if key == stringify!($key) {
+                    self.$key = map.next_value()?;
+                })*
+                Ok(())
+            }
+        }
+    };
+}
+
+table!(Set, "a task set", {
+    processors: Count,
+    tasks: List<WrittenTask, { TaskSet::MAX_TASKS }>,
+    horizon: Written,
+    tick: Written,
+});
+table!(WrittenTask, "a task", {
+    name: String,
+    offset: Written,
+    deadline: Written,
+    period: Written,
+    tolerance: Written,
+    announce: bool,
+    wcet: Written,
+    steps: List<WrittenStep, { TaskSet::MAX_STEPS }>,
+});
+table!(WrittenStep, "a step", { run: Written, sleep: Written, lock: String, unlock: String, join: String });
+
+/// A whole number, also if a tool wrote it as `2.0` or `"2"`.
+struct Count(usize);
+
+impl<'de> Deserialize<'de> for Count {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Written::deserialize(deserializer) {
+            Ok(Written::Ticks(count)) => Ok(Self(count.try_into().unwrap_or(usize::MAX))),
+            _ => Err(D::Error::custom("`processors` must be a positive whole number")),
+        }
+    }
+}
+
+impl Set {
+    fn resolve(self, mut lines: Vec<usize>) -> Result<Parsed, Problem> {
+        let missing = |key: &str| Problem::new(format!("the key `{key}` is missing"));
+        let tasks = self.tasks.ok_or_else(|| missing("tasks"))?.0;
+        let mut set =
+            TaskSet::new(self.processors.ok_or_else(|| missing("processors"))?.0, Vec::new());
+        set.tick = match self.tick {
+            Some(Written::Ticks(_)) => {
+                return Err(Problem::new("`tick` needs a unit, as in \"1ms\""));
+            }
+            Some(Written::Exact(tick)) => tick,
+            None => set.tick,
+        };
+        set.horizon = self.horizon.map(|horizon| horizon.resolve(set.tick));
+        if lines.len() != tasks.len() {
+            lines.clear();
+        }
+        for (index, mut task) in tasks.into_iter().enumerate() {
+            let name = task.name.take().unwrap_or_else(|| format!("t{index}"));
+            let problem = |cause| Problem {
+                line: lines.get(index).copied(),
+                ..Problem::new(format!("task {name:?}: {cause}"))
+            };
+            set.tasks.push(task.resolve(&name, set.tick).map_err(problem)?);
+        }
+        Ok(Parsed { set, lines })
+    }
+}
+
+impl WrittenTask {
+    fn resolve(self, name: &str, tick: Duration) -> Result<Task, String> {
+        let steps = match (self.wcet, self.steps) {
+            (Some(wcet), None) => vec![Step::Run(wcet.resolve(tick))],
+            (None, Some(List(steps))) => {
+                let resolve = |(step, number): (WrittenStep, usize)| {
+                    step.resolve(tick).ok_or_else(|| {
+                        format!(
+                            "step {number}: give exactly one of {}",
+                            WrittenStep::KEYS.join(", ")
+                        )
+                    })
+                };
+                steps.into_iter().zip(1..).map(resolve).collect::<Result<_, _>>()?
+            }
+            (Some(_), Some(_)) => return Err("it has both `wcet` and `steps`: give one".into()),
+            (None, None) => return Err("it needs `wcet` or `steps`".into()),
+        };
+        let times = Timing { offset: self.offset, deadline: self.deadline, period: self.period };
+        let mut task = times.task(name, steps, tick)?;
+        task.tolerance = self.tolerance.map(|tolerance| tolerance.resolve(tick));
+        task.announce = self.announce.unwrap_or_default();
+        Ok(task)
+    }
+}
+
+impl WrittenStep {
+    fn resolve(self, tick: Duration) -> Option<Step> {
+        let given = [
+            self.run.map(|time| Step::Run(time.resolve(tick))),
+            self.sleep.map(|time| Step::Sleep(time.resolve(tick))),
+            self.lock.map(Step::Lock),
+            self.unlock.map(Step::Unlock),
+            self.join.map(Step::Join),
+        ];
+        let mut given = given.into_iter().flatten();
+        given.next().filter(|_| given.next().is_none())
+    }
+}
+
+/// The times that every format gives a task, and their defaults.
+#[derive(Default)]
+pub(super) struct Timing {
+    pub offset: Option<Written>,
+    pub deadline: Option<Written>,
+    pub period: Option<Written>,
+}
+
+impl Timing {
+    pub(super) fn task(self, name: &str, steps: Vec<Step>, tick: Duration) -> Result<Task, String> {
+        let deadline = self.deadline.or(self.period).ok_or("it needs a deadline or a period")?;
+        let mut task = Task::once(name, deadline.resolve(tick), steps);
+        task.offset = self.offset.map_or(Duration::ZERO, |offset| offset.resolve(tick));
+        task.period = self.period.map(|period| period.resolve(tick));
+        Ok(task)
+    }
+}

@@ -1,0 +1,42 @@
+//! Bytes to text, however an editor saved them.
+
+use super::Problem;
+
+/// The largest file that is read.
+pub const MAX_BYTES: usize = 16 << 20;
+
+/// The text, with `\n` for every line ending.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, Problem> {
+    if bytes.len() > MAX_BYTES {
+        return Err(Problem::new(format!(
+            "the file is larger than the limit of {} MiB",
+            MAX_BYTES >> 20
+        )));
+    }
+    let text = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(Problem::new("the file is UTF-32: save it as UTF-8")),
+        // Without a byte-order mark, the zero half of an ASCII first letter gives UTF-16 away.
+        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
+        [b'P', b'K', 3, 4, ..] => Err(Problem::new("the file is a workbook or an archive: save the sheet as CSV")),
+        _ => str::from_utf8(bytes).map(String::from).map_err(|error| {
+            let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
+            let byte = bytes[error.valid_up_to()];
+            Problem::on_line(line, format!("byte {byte:#04X} is not UTF-8, and its code page is unknown: save the file as UTF-8"))
+        }),
+    }?;
+    // Old tools end a file with Ctrl-Z, and some pad it.
+    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\u{1A}', '\0']);
+    if text.contains('\0') {
+        return Err(Problem::new("the file is not text"));
+    }
+    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Problem> {
+    let (pairs, rest) = bytes.as_chunks();
+    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
+    text.ok()
+        .filter(|_| rest.is_empty())
+        .ok_or_else(|| Problem::new("the file looks like UTF-16, but is cut short or damaged"))
+}

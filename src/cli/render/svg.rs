@@ -1,0 +1,182 @@
+//! Schedules as a picture: a panel for each, with rows for processors, locks and tasks.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use presync::sim::{Activity, Span};
+
+use super::{Chart, MOST_ROWS, clip, inert, round_step};
+
+const WIDTH: f64 = 960.0;
+const LEFT: f64 = 130.0;
+const RIGHT: f64 = 24.0;
+const ROW: f64 = 26.0;
+const BAR: f64 = 18.0;
+/// Okabe and Ito's colours, which most colour-blind readers can tell apart, less the red of a miss.
+const COLOURS: [&str; 7] =
+    ["#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#f0e442", "#7f9fd1", "#b0b0b0"];
+const MISS: &str = "#d01010";
+
+pub fn svg(charts: &[Chart<'_>]) -> String {
+    let mut picture = Picture { body: String::new(), y: 8.0 };
+    charts.iter().for_each(|chart| picture.panel(chart));
+    picture.key();
+    let (body, height) = (picture.body, picture.y);
+    format!(
+        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12">
+<defs><pattern id="wait" width="5" height="5" patternUnits="userSpaceOnUse" patternTransform="rotate(45)"><path d="M0 0V5" stroke="#555" stroke-width="3"/></pattern></defs>
+<rect width="100%" height="100%" fill="white"/>
+{body}</svg>
+"##
+    )
+}
+
+struct Picture {
+    body: String,
+    /// The top of what is drawn next.
+    y: f64,
+}
+
+impl Picture {
+    fn panel(&mut self, chart: &Chart<'_>) {
+        let x = |time: Duration| {
+            LEFT + (WIDTH - LEFT - RIGHT) * time.min(chart.window).div_duration_f64(chart.window)
+        };
+        let processors = chart.set.processors.min(chart.set.tasks.len()).min(MOST_ROWS);
+        let (locks, tasks) =
+            (chart.schedule.locks.len().min(MOST_ROWS), chart.set.tasks.len().min(MOST_ROWS));
+        self.text(8.0, self.y + 16.0, r#"font-size="14" font-weight="bold""#, &chart.title());
+        let top = self.y + 28.0;
+        let row = |index: usize| top + ROW * index as f64;
+        let task_row = |task: usize| row(processors + locks + task) + 8.0;
+        let bottom = task_row(tasks);
+
+        let step = round_step(chart.window / 20, chart.set.tick);
+        for time in (0..).map(|count| step * count).take_while(|&time| time <= chart.window) {
+            self.path(&format!("M{:.1} {top}V{bottom}", x(time)), "#e4e4e4", "none");
+            self.text(
+                x(time),
+                bottom + 13.0,
+                r##"text-anchor="middle" fill="#555""##,
+                &chart.ticks(time).to_string(),
+            );
+        }
+        let rows = (0..processors).map(|at| (row(at), format!("processor {}", at + 1)));
+        let rows = rows.chain(
+            (0..locks)
+                .map(|at| (row(processors + at), format!("lock {}", chart.schedule.locks[at]))),
+        );
+        for (y, name) in
+            rows.chain((0..tasks).map(|at| (task_row(at), chart.set.tasks[at].name.clone())))
+        {
+            self.text(LEFT - 10.0, y + 17.0, r#"text-anchor="end""#, &clip(&name, 17));
+        }
+
+        for &Span { task, activity, from, to, .. } in chart.spans() {
+            let (name, colour, across) =
+                (&chart.set.tasks[task].name, COLOURS[task % COLOURS.len()], (x(from), x(to)));
+            let hint = format!("{name}: {} to {}", chart.ticks(from), chart.ticks(to));
+            let (shared_row, own_fill) = match activity {
+                Activity::Running(processor) => {
+                    (Some(processor).filter(|&at| at < processors), Some(colour))
+                }
+                Activity::Holding(lock) => ((lock < locks).then_some(processors + lock), None),
+                _ => (None, Some("url(#wait)")),
+            };
+            if let Some(at) = shared_row {
+                self.bar(across, row(at), colour, &hint);
+                if across.1 - across.0 > 7.0 * name.chars().count() as f64 + 4.0 {
+                    self.text(
+                        (across.0 + across.1) / 2.0,
+                        row(at) + 17.0,
+                        r#"text-anchor="middle""#,
+                        name,
+                    );
+                }
+            }
+            own_fill
+                .filter(|_| task < tasks)
+                .inspect(|fill| self.bar(across, task_row(task), fill, &hint));
+        }
+        for job in chart.jobs() {
+            self.release(x(job.release), task_row(job.task));
+            if job.deadline <= chart.window {
+                self.deadline(
+                    x(job.deadline),
+                    task_row(job.task),
+                    if job.missed { MISS } else { "black" },
+                );
+            }
+            if job.missed && job.deadline < chart.window {
+                self.lateness(
+                    (x(job.deadline), x(job.finish.unwrap_or(chart.window))),
+                    task_row(job.task),
+                );
+            }
+        }
+        self.y = bottom + 26.0;
+    }
+
+    fn key(&mut self) {
+        let y = self.y;
+        self.release(LEFT, y);
+        self.deadline(LEFT + 100.0, y, "black");
+        self.deadline(LEFT + 205.0, y, MISS);
+        self.lateness((LEFT + 205.0, LEFT + 225.0), y);
+        self.bar((LEFT + 410.0, LEFT + 435.0), y, "url(#wait)", "waiting");
+        for (x, text) in [
+            (10.0, "release"),
+            (110.0, "deadline"),
+            (232.0, "missed, and by how much"),
+            (442.0, "waits for a lock or a task"),
+        ] {
+            self.text(LEFT + x, y + 17.0, "", text);
+        }
+        self.y += ROW + 6.0;
+    }
+
+    fn release(&mut self, x: f64, y: f64) {
+        self.path(
+            &format!("M{x:.1} {}V{}m-3.5 6l3.5-6l3.5 6z", y + 23.0, y + 1.0),
+            "black",
+            "black",
+        );
+    }
+
+    fn deadline(&mut self, x: f64, y: f64, colour: &str) {
+        self.path(&format!("M{x:.1} {}V{}m-3.5-6l3.5 6l3.5-6z", y + 1.0, y + 23.0), colour, colour);
+    }
+
+    fn lateness(&mut self, (from, to): (f64, f64), y: f64) {
+        let _ = writeln!(
+            self.body,
+            r#"<rect x="{from:.1}" y="{}" width="{:.1}" height="3" fill="{MISS}"/>"#,
+            y + 22.0,
+            to - from
+        );
+    }
+
+    fn bar(&mut self, (from, to): (f64, f64), y: f64, fill: &str, hint: &str) {
+        let (y, width, hint) = (y + 4.0, (to - from).max(0.5), escape(hint));
+        let _ = writeln!(
+            self.body,
+            r#"<rect x="{from:.1}" y="{y}" width="{width:.1}" height="{BAR}" fill="{fill}" stroke="white" stroke-width="0.5"><title>{hint}</title></rect>"#
+        );
+    }
+
+    fn path(&mut self, path: &str, stroke: &str, fill: &str) {
+        let _ = writeln!(self.body, r#"<path d="{path}" stroke="{stroke}" fill="{fill}"/>"#);
+    }
+
+    fn text(&mut self, x: f64, y: f64, style: &str, text: &str) {
+        let _ = writeln!(self.body, r#"<text x="{x:.1}" y="{y}" {style}>{}</text>"#, escape(text));
+    }
+}
+
+fn escape(text: &str) -> String {
+    inert(&clip(text, 200))
+        .replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+}

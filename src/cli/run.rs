@@ -1,0 +1,182 @@
+//! `presync run`.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use presync::sim::{Options, Protocol, simulate};
+use presync::taskset::TaskSet;
+use presync::taskset::plan::Plan;
+use presync::taskset::script::{Locks, Script};
+use presync_sync::__host::{Time, now};
+use serde_json::{Value, json};
+
+use crate::args::{Run, Runtime};
+use crate::render::{self, cell, plural};
+use crate::stages::{Measurements, OnPresync, OnTokio};
+use crate::summary::{Samples, TaskSummary};
+use crate::{Failure, Report};
+
+/// Each processor is a thread, and has standby threads.
+const MAX_WORKERS: usize = 256;
+/// For every task to take on its first deadline and claims.
+const LEAD: Duration = Duration::from_millis(20);
+
+struct Outcome {
+    set: TaskSet,
+    runtime: &'static str,
+    /// The rules that the prediction is for.
+    protocol: Protocol,
+    length: Duration,
+    predicted: Vec<TaskSummary>,
+    measured: Vec<TaskSummary>,
+}
+
+pub fn command(args: Run) -> Result<Report, Failure> {
+    let set = args.common.load()?;
+    let length = args.duration.resolve(set.tick);
+    let (runtime, protocol) = match args.runtime {
+        Runtime::Presync => ("presync", Protocol::Presync),
+        Runtime::Tokio if args.trace.is_some() => {
+            return Err("--trace records presync's events, so it needs --runtime presync".into());
+        }
+        Runtime::Tokio => ("tokio", Protocol::Fifo),
+    };
+    if length.is_zero() {
+        return Err("--for must be more than zero".into());
+    } else if set.processors > MAX_WORKERS {
+        return Err(args
+            .common
+            .failure(format!("a real run can have {MAX_WORKERS} processors at most")));
+    }
+    let mut options = Options::default();
+    (options.protocol, options.until) = (protocol, Some(length));
+    let schedule = simulate(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
+    if let Some(cores) =
+        std::thread::available_parallelism().ok().filter(|cores| cores.get() < set.processors)
+    {
+        eprintln!(
+            "presync: the set has {} processors and this machine {cores}, so expect worse than predicted",
+            set.processors
+        );
+    }
+    args.trace.iter().try_for_each(|path| args.common.check_output(path))?;
+    let measured = measure(&args, &set, length).map_err(|error| error.to_string())?;
+    let met = measured.iter().all(|task| task.misses == 0);
+    let outcome = Outcome {
+        predicted: TaskSummary::of(&schedule, set.tasks.len()),
+        measured,
+        set,
+        runtime,
+        protocol,
+        length,
+    };
+    let print = if args.common.json { print_json } else { print_text };
+    Ok(Report { met, print: Box::new(move |out| print(out, &outcome)) })
+}
+
+fn measure(args: &Run, set: &TaskSet, length: Duration) -> io::Result<Vec<TaskSummary>> {
+    let plan = Plan::new(set).expect("validated on loading");
+    let measurements = Measurements::new(&plan);
+    let timeline = args.trace.as_ref().map(presync::timeline::init).transpose()?;
+    let end = match args.runtime {
+        Runtime::Presync => {
+            let runtime = presync::Builder::new()
+                .worker_threads(set.processors)
+                .preemption(args.preemption.into())
+                .build()?;
+            let (stage, start) =
+                (OnPresync(Locks::new(&plan), Arc::clone(&measurements)), now() + LEAD);
+            let script = Script::new(plan, stage, start, start + length);
+            let spawn = |(index, task): (usize, &presync::taskset::Task)| {
+                presync::task::Builder::new()
+                    .name(&task.name)
+                    .spawn_on(Arc::clone(&script).run(index), runtime.handle())
+            };
+            let tasks: Vec<_> = set.tasks.iter().enumerate().map(spawn).collect();
+            wait(start, length, || tasks.iter().all(presync::JoinHandle::is_finished))
+        }
+        Runtime::Tokio => {
+            let runtime = tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(set.processors)
+                .enable_all()
+                .build()?;
+            let (stage, start) = (
+                OnTokio(
+                    plan.locks.iter().map(|_| Arc::default()).collect(),
+                    Arc::clone(&measurements),
+                ),
+                now() + LEAD,
+            );
+            let script = Script::new(plan, stage, start, start + length);
+            let tasks: Vec<_> = (0..set.tasks.len())
+                .map(|index| runtime.spawn(Arc::clone(&script).run(index)))
+                .collect();
+            wait(start, length, || tasks.iter().all(tokio::task::JoinHandle::is_finished))
+        }
+    };
+    if let Some(dropped @ 1..) =
+        timeline.map(presync::timeline::Guard::finish).transpose()?.map(|summary| summary.dropped)
+    {
+        eprintln!(
+            "presync: the trace lacks {dropped} events that came faster than they could be written"
+        );
+    }
+    Ok(measurements.close(end))
+}
+
+/// Shows progress on a terminal until the time is up or `done`, and returns the end of the run.
+fn wait(start: Time, length: Duration, done: impl Fn() -> bool) -> Time {
+    let style =
+        ProgressStyle::with_template("running {wide_bar} {percent:>3}%").expect("a valid template");
+    let (bar, end) =
+        (ProgressBar::new(length.as_millis() as u64).with_style(style), start + length);
+    while now() < end && !done() {
+        std::thread::sleep(end.since(now()).min(Duration::from_millis(100)));
+        bar.set_position(now().since(start).as_millis() as u64);
+    }
+    bar.finish_and_clear();
+    end
+}
+
+fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
+    let Outcome { set, runtime, protocol, length, predicted, measured } = outcome;
+    let workers = plural(set.processors, "worker");
+    writeln!(
+        out,
+        "Up to {length:?} on {runtime} with {workers}; times are p50/p99/max in ticks of {:?}.",
+        set.tick
+    )?;
+    writeln!(out, "The prediction is for ideal EDF with {protocol} locks.\n")?;
+    let mut rows = vec![
+        ["task", "", "jobs", "misses", "response", "jitter", "wait"].map(String::from).to_vec(),
+    ];
+    let spread = |samples: &Samples| {
+        [50, 99, 100].map(|percent| cell(samples.percentile(percent), set.tick)).join("/")
+    };
+    for (index, task) in set.tasks.iter().enumerate() {
+        for (source, summary) in [("predicted", &predicted[index]), ("measured", &measured[index])]
+        {
+            let TaskSummary { jobs, misses, response, jitter, wait } = summary;
+            let counts =
+                [render::label(&task.name), source.into(), jobs.to_string(), misses.to_string()];
+            rows.push(counts.into_iter().chain([response, jitter, wait].map(spread)).collect());
+        }
+    }
+    render::table(out, &rows, 2)
+}
+
+fn print_json(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
+    let Outcome { set, runtime, predicted, measured, .. } = outcome;
+    let tasks = set.tasks.iter().zip(measured.iter().zip(predicted)).map(
+        |(task, (measured, predicted))| {
+            let mut entry = measured.json(set.tick);
+            (entry["task"], entry["predicted"]) =
+                (task.name.as_str().into(), predicted.json(set.tick));
+            entry
+        },
+    );
+    let report = json!({"runtime": runtime, "processors": set.processors, "tick_ns": set.tick.as_nanos() as u64, "tasks": tasks.collect::<Value>()});
+    writeln!(out, "{report:#}")
+}

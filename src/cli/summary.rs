@@ -1,0 +1,94 @@
+//! Each task's figures over a run, whether simulated or measured.
+
+use std::time::Duration;
+
+use presync::sim::Schedule;
+use serde_json::{Value, json};
+
+use crate::time::Ticks;
+
+#[derive(Clone, Debug, Default)]
+pub struct TaskSummary {
+    pub jobs: usize,
+    pub misses: usize,
+    pub response: Samples,
+    /// From release to first having a processor.
+    pub jitter: Samples,
+    /// For locks and joins, per job.
+    pub wait: Samples,
+}
+
+/// Every value is kept, so that a simulation's percentiles are exact.
+#[derive(Clone, Debug, Default)]
+pub struct Samples(Vec<u64>);
+
+impl TaskSummary {
+    pub fn of(schedule: &Schedule, tasks: usize) -> Vec<Self> {
+        let mut summaries = vec![Self::default(); tasks];
+        for job in &schedule.jobs {
+            let since_release = |time: Duration| time - job.release;
+            summaries[job.task].add(
+                job.missed,
+                job.start.map(since_release),
+                job.finish.map(since_release),
+                job.waited,
+            );
+        }
+        summaries.iter_mut().for_each(Self::sort);
+        summaries
+    }
+
+    pub fn add(
+        &mut self,
+        missed: bool,
+        jitter: Option<Duration>,
+        response: Option<Duration>,
+        wait: Duration,
+    ) {
+        self.jobs += 1;
+        self.misses += usize::from(missed);
+        for (samples, time) in [
+            (&mut self.jitter, jitter),
+            (&mut self.response, response),
+            (&mut self.wait, Some(wait)),
+        ] {
+            samples.0.extend(time.map(|time| time.as_nanos() as u64));
+        }
+    }
+
+    /// Must follow the last `add`.
+    pub fn sort(&mut self) {
+        [&mut self.response, &mut self.jitter, &mut self.wait]
+            .into_iter()
+            .for_each(|samples| samples.0.sort_unstable());
+    }
+
+    pub fn json(&self, tick: Duration) -> Value {
+        let Self { jobs, misses, response, jitter, wait } = self;
+        json!({"jobs": jobs, "misses": misses, "response": response.json(tick), "jitter": jitter.json(tick), "wait": wait.json(tick)})
+    }
+}
+
+impl Samples {
+    pub fn percentile(&self, percent: usize) -> Option<Duration> {
+        self.0
+            .get((self.0.len() * percent).div_ceil(100).saturating_sub(1))
+            .copied()
+            .map(Duration::from_nanos)
+    }
+
+    pub fn mean(&self) -> Option<Duration> {
+        self.0
+            .iter()
+            .map(|&nanos| u128::from(nanos))
+            .sum::<u128>()
+            .checked_div(self.0.len() as u128)
+            .map(Duration::from_nanos_u128)
+    }
+
+    fn json(&self, tick: Duration) -> Value {
+        let ticks = |time: Option<Duration>| time.map(|time| Ticks::new(time, tick));
+        let at = |percent: usize| ticks(self.percentile(percent));
+        json!({"mean": ticks(self.mean()), "p50": at(50), "p99": at(99), "max": at(100)})
+    }
+}
