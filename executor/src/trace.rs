@@ -118,13 +118,18 @@ pub(crate) fn console_periodic(
     })
 }
 
+#[inline]
+pub(crate) fn watches_polls() -> bool {
+    wanted!("presync::task", TRACE)
+}
+
 /// Reports the beginning of a poll, and on drop its end.
 pub(crate) struct Poll<'a>(&'a Job);
 
 impl<'a> Poll<'a> {
     #[inline]
     pub(crate) fn begin(job: &'a Job) -> Option<Self> {
-        wanted!("presync::task", TRACE).then(|| {
+        watches_polls().then(|| {
             poll(job, Shared::of_task(job).thread());
             Self(job)
         })

@@ -31,41 +31,77 @@ pub(crate) enum Effect {
 
 #[derive(Default)]
 pub(crate) struct Effects {
-    list: SmallVec<[Effect; 4]>,
-    pub ripple: Ripple,
+    // One of each is all that a plain hand-off needs, and costs less here than in the list.
+    wake: Option<Waker>,
+    spare_waker: Option<Waker>,
+    spare_job: Option<Arc<Job>>,
+    rest: Option<Rest>,
+}
+
+#[derive(Default)]
+struct Rest {
+    list: SmallVec<[Effect; 2]>,
+    ripple: Ripple,
 }
 
 impl Effects {
     /// Runs `operation`, which may take internal locks, and then its effects.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn after<R>(operation: impl FnOnce(&mut Self) -> R) -> R {
         let mut effects = Self::default();
         let result = operation(&mut effects);
-        effects.run();
+        if effects.rest.is_some() {
+            effects.run();
+        }
+        let Self { wake, spare_waker: _waker, spare_job: _job, rest } = effects;
+        // It is `None`, which the compiler cannot tell.
+        std::mem::forget(rest);
+        if let Some(waker) = wake {
+            waker.wake();
+        }
         result
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, effect: Effect) {
-        self.list.push(effect);
+        match effect {
+            Effect::Wake(waker) if self.wake.is_none() => self.wake = Some(waker),
+            Effect::DropWaker(waker) if self.spare_waker.is_none() => {
+                self.spare_waker = Some(waker)
+            }
+            Effect::DropJob(job) if self.spare_job.is_none() => self.spare_job = Some(job),
+            effect => self.list(effect),
+        }
+    }
+
+    fn list(&mut self, effect: Effect) {
+        self.rest.get_or_insert_default().list.push(effect);
     }
 
     pub(crate) fn call(&mut self, work: impl FnOnce() + 'static) {
-        self.push(Effect::Call(Box::new(work)));
+        self.list(Effect::Call(Box::new(work)));
     }
 
     pub(crate) fn drop_later(&mut self, value: impl Sized + 'static) {
         self.call(move || drop(value));
     }
 
+    pub(crate) fn ripple(&mut self) -> &mut Ripple {
+        &mut self.rest.get_or_insert_default().ripple
+    }
+
+    /// Leaves `rest` empty.
+    #[inline(never)]
     fn run(&mut self) {
-        if !self.ripple.is_empty() {
+        if !self.ripple().is_empty() {
             Graph::lock().propagate(self);
         }
+        let list = self.rest.take().map(|rest| rest.list).unwrap_or_default();
+        self.wake.take().into_iter().for_each(Waker::wake);
         // Waking comes first: a real-time thread that gave up an inherited deadline before it had
         // woken the waiter could be preempted in between.
         let mut changed = SmallVec::<[Arc<Job>; 2]>::new();
-        for effect in self.list.drain(..) {
+        for effect in list {
             match effect {
                 Effect::Wake(waker) => waker.wake(),
                 Effect::Settle(core) => core.operate(|_| ()),

@@ -51,7 +51,7 @@ pub mod __host {
     };
     pub use crate::locks::request::sealed::Claims;
     pub use crate::raw::Claimable;
-    pub use crate::sys::{Lock, LockGuard, Site, SiteCell, atomic};
+    pub use crate::sys::{Lock, LockGuard, Scoped, Site, SiteCell, atomic};
     pub use crate::time::{Alarm, Clock, Time, Timer, now};
     pub use crate::trace::{admit, nanos};
 }

@@ -6,7 +6,9 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use rustix::mm::{MlockAllFlags, mlockall};
-use rustix::thread::{CpuSet, gettid, sched_setaffinity, set_current_timer_slack};
+use rustix::thread::{
+    CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity, set_current_timer_slack,
+};
 
 use super::Priority;
 
@@ -45,6 +47,15 @@ impl ThreadId {
         Self { id: gettid().as_raw_nonzero().get(), nice }
     }
 
+    pub(crate) fn affinity(self) -> Option<Affinity> {
+        sched_getaffinity(Pid::from_raw(self.id)).ok().map(Affinity)
+    }
+
+    /// Says whether it worked.
+    pub(crate) fn set_affinity(self, affinity: &Affinity) -> bool {
+        sched_setaffinity(Pid::from_raw(self.id), &affinity.0).is_ok()
+    }
+
     pub(crate) fn set_priority(self, priority: Priority) -> io::Result<()> {
         let (policy, priority) = match priority {
             Priority::Ordinary => (libc::SCHED_OTHER, 0),
@@ -56,6 +67,24 @@ impl ThreadId {
             Attributes { policy, priority, nice: self.nice, ..Default::default() },
         )
     }
+}
+
+/// The cores that a thread may run on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Affinity(CpuSet);
+
+impl Affinity {
+    /// `None` if that leaves none, or all.
+    pub(crate) fn without(self, cpus: impl Iterator<Item = usize>) -> Option<Self> {
+        let mut rest = self.0;
+        cpus.filter(|&cpu| cpu < CpuSet::MAX_CPU).for_each(|cpu| rest.unset(cpu));
+        (1..self.0.count()).contains(&rest.count()).then_some(Self(rest))
+    }
+}
+
+pub(crate) fn current_cpu() -> Option<usize> {
+    // SAFETY: the call takes no arguments. rustix's wrapper is missing on some architectures.
+    unsafe { libc::sched_getcpu() }.try_into().ok()
 }
 
 fn set_attributes(thread: libc::pid_t, attributes: Attributes) -> io::Result<()> {

@@ -17,9 +17,30 @@ impl ThreadId {
         Self
     }
 
+    pub(crate) fn affinity(self) -> Option<Affinity> {
+        None
+    }
+
+    pub(crate) fn set_affinity(self, _: &Affinity) -> bool {
+        false
+    }
+
     pub(crate) fn set_priority(self, _: Priority) -> io::Result<()> {
         Err(unsupported("real-time scheduling"))
     }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Affinity {}
+
+impl Affinity {
+    pub(crate) fn without(self, _: impl Iterator<Item = usize>) -> Option<Self> {
+        match self {}
+    }
+}
+
+pub(crate) fn current_cpu() -> Option<usize> {
+    None
 }
 
 pub(crate) fn shorten_slice() -> bool {

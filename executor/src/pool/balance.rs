@@ -48,6 +48,7 @@ impl Worker {
 
     #[cold]
     fn rebalance(&self) {
+        self.pool().seats[self.index].note_cpu();
         let (lanes, balance, now) = (&self.pool().lanes, &self.balance, Instant::now());
         let brisk = now - balance.at.replace(now) < EVERY;
         balance.polls.set(if brisk { (balance.polls.get() * 2).min(MOST_POLLS) } else { 1 });

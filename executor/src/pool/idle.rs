@@ -18,6 +18,7 @@ use presync_sync::__host::Lock;
 use presync_sync::__host::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::parker::Parker;
+use super::steering::Steering;
 
 const SEARCHING: u64 = 1;
 const ASLEEP: u64 = 1 << 20;
@@ -45,22 +46,32 @@ pub(super) enum Need {
 #[derive(Debug)]
 pub(super) struct Idle {
     counts: CachePadded<AtomicU64>,
-    /// Each sleeper, and what it added to the counts. Changed together with them.
-    sleepers: Lock<Vec<(usize, u64)>>,
+    sleepers: Lock<Sleepers>,
     parkers: Box<[Parker]>,
+}
+
+#[derive(Debug)]
+struct Sleepers {
+    /// Each sleeper, and what it added to the counts. Changed together with them.
+    list: Vec<(usize, u64)>,
+    steering: Box<[Steering]>,
 }
 
 impl Idle {
     pub(super) fn new(workers: usize) -> Self {
         Self {
             counts: CachePadded::default(),
-            sleepers: Lock::new(Vec::with_capacity(workers)),
+            sleepers: Lock::new(Sleepers {
+                list: Vec::with_capacity(workers),
+                steering: (0..workers).map(|_| Steering::default()).collect(),
+            }),
             parkers: (0..workers).map(|_| Parker::default()).collect(),
         }
     }
 
     pub(super) fn bind(&self, worker: usize) {
         self.parkers[worker].bind();
+        self.sleepers.lock().steering[worker].bind();
     }
 
     /// Whether a task that has just been published calls for [`Idle::notify`].
@@ -73,17 +84,26 @@ impl Idle {
             && (need == Need::Now || count(counts, NAPPING) == 0)
     }
 
-    /// Wakes a worker, unless one is searching by now.
+    /// Wakes a worker, unless one is searching by now, on none of the `busy` cores if it can.
     #[cold]
-    pub(super) fn notify(&self) {
+    pub(super) fn notify(&self, busy: impl Iterator<Item = usize>) {
         let mut sleepers = self.sleepers.lock();
         if count(self.counts.load(SeqCst), SEARCHING) == 0
-            && let Some((worker, added)) = sleepers.pop()
+            && let Some((worker, added)) = sleepers.list.pop()
         {
             self.counts.fetch_sub(added - SEARCHING, SeqCst);
+            sleepers.steering[worker].avoid(busy);
             drop(sleepers);
             self.parkers[worker].unpark();
         }
+    }
+
+    pub(super) fn asleep(&self) -> usize {
+        count(self.counts.load(SeqCst), ASLEEP) as usize
+    }
+
+    pub(super) fn searching(&self) -> usize {
+        count(self.counts.load(SeqCst), SEARCHING) as usize
     }
 
     pub(super) fn begin_search(&self) {
@@ -105,7 +125,7 @@ impl Idle {
     ) {
         let added = ASLEEP + if nap.is_some() { NAPPING } else { 0 };
         let mut sleepers = self.sleepers.lock();
-        sleepers.push((worker, added));
+        sleepers.list.push((worker, added));
         self.counts.fetch_add(added - SEARCHING, SeqCst);
         drop(sleepers);
         order_for_loom();
@@ -113,10 +133,13 @@ impl Idle {
             self.parkers[worker].park(nap);
         }
         let mut sleepers = self.sleepers.lock();
-        if let Some(at) = sleepers.iter().position(|sleeper| sleeper.0 == worker) {
-            sleepers.remove(at);
+        if let Some(at) = sleepers.list.iter().position(|sleeper| sleeper.0 == worker) {
+            sleepers.list.remove(at);
             self.counts.fetch_sub(added - SEARCHING, SeqCst);
         }
+        let undo = sleepers.steering[worker].take_undo();
+        drop(sleepers);
+        undo.into_iter().for_each(|undo| undo());
     }
 
     /// For shutdown.

@@ -17,6 +17,7 @@ mod seat;
 mod share;
 mod stall;
 mod standby;
+mod steering;
 mod worker;
 
 pub(crate) use queues::{Origin, Pool, PoolConfig};

@@ -40,6 +40,8 @@ pub(crate) enum Origin {
     /// A poll on this worker.
     Worker(usize),
     Timer,
+    /// The IO thread, while it polls. It calls a worker itself if none comes.
+    Poller,
     Elsewhere,
 }
 
@@ -174,15 +176,26 @@ impl Pool {
         let need = need(origin, tasks.len());
         lane.mark.set(tasks.len(), need, tasks.head());
         drop(tasks);
-        self.call_worker(need);
+        self.call_worker_for(need, origin);
         Ok(())
     }
 
     #[inline]
     pub(super) fn call_worker(&self, need: Need) {
         if self.idle.wants_notice(need) && !self.signs.is_full() {
-            self.idle.notify();
+            self.idle.notify(self.seats.iter().filter_map(|seat| seat.cpu()));
         }
+    }
+
+    #[inline]
+    fn call_worker_for(&self, need: Need, origin: Origin) {
+        if origin != Origin::Poller || self.awake() == 0 {
+            self.call_worker(need);
+        }
+    }
+
+    pub(crate) fn call_any_worker(&self) {
+        self.call_worker(Need::Now);
     }
 
     /// Ends every change to `state`: publishes it, and calls a thread for the first job in line.
@@ -213,7 +226,7 @@ impl Pool {
         drop(state);
         match standby {
             Some(thread) => self.wake_standby(thread),
-            None if first.is_some() && !full => self.call_worker(need),
+            None if first.is_some() && !full => self.call_worker_for(need, origin),
             None => {}
         }
     }
@@ -268,6 +281,23 @@ impl Pool {
         }
     }
 
+    /// How many tasks are ready and not running.
+    pub(crate) fn queued(&self) -> usize {
+        let urgent = if self.signs.mark.is_empty() { 0 } else { self.lock().ready.len() };
+        urgent
+            + self
+                .lanes
+                .iter()
+                .filter(|lane| !lane.mark.is_empty())
+                .map(|lane| lane.lock().len())
+                .sum::<usize>()
+    }
+
+    /// How many workers are using a core, to run tasks or to look for them.
+    pub(crate) fn awake(&self) -> usize {
+        self.config.workers - self.idle.asleep()
+    }
+
     pub(super) fn has_background(&self) -> bool {
         self.lanes.iter().any(|lane| !lane.mark.is_empty())
     }
@@ -299,13 +329,10 @@ impl Pool {
     }
 
     pub(crate) fn load(&self, now: Time) -> Load {
-        let (urgent, preemptions) = {
-            let state = self.lock();
-            (state.ready.len(), state.preemptions)
-        };
+        let preemptions = self.lock().preemptions;
         Load {
             workers: self.config.workers,
-            queued: urgent + self.lanes.iter().map(|lane| lane.lock().len()).sum::<usize>(),
+            queued: self.queued(),
             polls: self.seats.iter().map(|seat| seat.polls()).sum(),
             preemptions,
             stalls: self.patrol.stalls(),

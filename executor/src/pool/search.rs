@@ -91,6 +91,7 @@ impl Worker {
                 Look::Nothing => {}
                 Look::Task | Look::HandOff => {
                     if let Some(next) = self.take() {
+                        pool.seats[self.index].note_cpu();
                         pool.idle.end_search();
                         if self.marks().any(|mark| !mark.is_empty()) {
                             pool.call_worker(Need::Now);
@@ -100,7 +101,7 @@ impl Worker {
                 }
             }
             let (looked, brisk) = (Instant::now(), hand_offs > BRISK);
-            if patient && !full && !brisk && looked - began < SPIN {
+            if patient && !full && !brisk && looked - began < SPIN && pool.idle.searching() == 1 {
                 while looked.elapsed() < BETWEEN_LOOKS {
                     std::hint::spin_loop();
                 }

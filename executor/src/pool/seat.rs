@@ -3,7 +3,7 @@
 use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use presync_sync::__host::{Job, Lock, Site, SiteCell, Time, now};
@@ -15,6 +15,8 @@ pub(super) struct Seat {
     /// A copy of its entry in the roster, written with the queue locked.
     deadline: AtomicI64,
     polls: AtomicU64,
+    /// The core that it was last seen on, while it is busy; otherwise `usize::MAX`.
+    cpu: AtomicUsize,
     site: SiteCell,
     /// The latest named task that it polled.
     name: Lock<Option<(u64, Arc<str>)>>,
@@ -28,6 +30,7 @@ impl Seat {
             task: AtomicU64::new(0),
             deadline: AtomicI64::new(i64::MAX),
             polls: AtomicU64::new(0),
+            cpu: AtomicUsize::new(usize::MAX),
             site: SiteCell::new(Location::caller()),
             name: Lock::new(None),
             busy: Lock::new((Duration::ZERO, None)),
@@ -77,11 +80,21 @@ impl Seat {
         (task, name.map(|named| named.1), self.site.get())
     }
 
+    pub(super) fn cpu(&self) -> Option<usize> {
+        Some(self.cpu.load(Relaxed)).filter(|&cpu| cpu != usize::MAX)
+    }
+
+    /// Called now and then by its own thread, while it is busy.
+    pub(super) fn note_cpu(&self) {
+        self.cpu.store(crate::os::current_cpu().unwrap_or(usize::MAX), Relaxed);
+    }
+
     pub(super) fn begin_spell(&self) {
         self.busy.lock().1 = Some(now());
     }
 
     pub(super) fn end_spell(&self) {
+        self.cpu.store(usize::MAX, Relaxed);
         let (now, mut busy) = (now(), self.busy.lock());
         *busy = (busy.0 + busy.1.map_or(Duration::ZERO, |since| now.since(since)), None);
     }

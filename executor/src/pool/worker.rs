@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
 
-use presync_sync::__host::{Host, Job, Time};
+use presync_sync::__host::{Host, Job, Scoped, Time};
 
 use super::balance::Balance;
 use super::idle::Need;
@@ -17,14 +17,15 @@ use crate::ready_queue::Among;
 use crate::runtime::Shared;
 use crate::task::Runnable;
 
-scoped_tls::scoped_thread_local!(static WORKER: Worker);
+thread_local!(static WORKER: Scoped<Worker> = const { Scoped::unset() });
 
 /// A task, and the deadline under which it was taken.
 pub(super) type Next = (Runnable, Time);
 
 /// The state of a worker or standby thread that only it touches.
 pub(crate) struct Worker {
-    pub(super) shared: Arc<Shared>,
+    shared: Arc<Shared>,
+    pool: Arc<Pool>,
     pub(super) index: usize,
     /// The task just polled, if it was woken meanwhile.
     again: Cell<Option<Runnable>>,
@@ -46,6 +47,7 @@ impl Worker {
         }
         Self {
             share: pool.config.background_share.map(Share::new),
+            pool: Arc::clone(pool),
             shared,
             index,
             again: Cell::new(None),
@@ -57,12 +59,12 @@ impl Worker {
     /// Lends out the calling thread's worker.
     #[inline]
     pub(crate) fn with<R>(read: impl FnOnce(Option<&Worker>) -> R) -> R {
-        if WORKER.is_set() { WORKER.with(|worker| read(Some(worker))) } else { read(None) }
+        Scoped::with(&WORKER, read)
     }
 
     #[inline]
     pub(super) fn pool(&self) -> &Pool {
-        self.shared.pool()
+        &self.pool
     }
 
     #[inline]
@@ -129,7 +131,7 @@ impl Worker {
             cx.waker().wake_by_ref();
             Poll::Pending
         });
-        WORKER.set(self, || tokio.block_on(one_task));
+        Scoped::set(&WORKER, self, || tokio.block_on(one_task));
         if let Some(priorities) = &mut self.pool().lock().priorities {
             priorities.dismiss(self.index);
         }
@@ -137,6 +139,7 @@ impl Worker {
 
     fn wait_for_task(&self, seen: &mut [u64]) -> Option<Next> {
         let next = if self.is_standby() { self.stand_by() } else { self.search(seen) }?;
+        self.seat().note_cpu();
         self.seat().begin_spell();
         self.pool().patrol.begin(&self.shared);
         Some(next)

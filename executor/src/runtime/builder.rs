@@ -165,9 +165,14 @@ impl Builder {
         Runtime::start(self, self.pool_config()?)
     }
 
+    /// How many cores the runtime can use.
+    pub(super) fn cores(&self) -> usize {
+        let available = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        self.cpus.as_ref().map_or_else(available, Vec::len)
+    }
+
     fn pool_config(&self) -> io::Result<PoolConfig> {
-        let cores = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        let workers = self.workers.or(self.cpus.as_ref().map(Vec::len)).unwrap_or_else(cores);
+        let workers = self.workers.unwrap_or_else(|| self.cores());
         let standbys = match self.preemption {
             Preemption::Off => 0,
             _ => self.standbys.unwrap_or(workers.saturating_add(2)),

@@ -3,6 +3,7 @@
 mod builder;
 mod handle;
 mod owner;
+mod reactor;
 mod shared;
 mod threads;
 

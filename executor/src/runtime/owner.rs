@@ -6,10 +6,10 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
-use presync_sync::__host::{Clock, Host, HostGuard, Job, Lock, Rules, Time, with_host};
+use presync_sync::__host::{Clock, Host, HostGuard, Job, Lock, Rules, Time};
 use presync_sync::Deadline;
 
-use super::threads::{Threads, explain, start_tokio};
+use super::threads::{Threads, explain};
 use super::{Backend, Builder, Handle, PreemptionSupport, Shared};
 use crate::metrics::Metrics;
 use crate::os;
@@ -51,12 +51,12 @@ impl Runtime {
     }
 
     pub(super) fn start(settings: &Builder, config: PoolConfig) -> io::Result<Self> {
-        let backend = Backend::Threads(Box::new(Pool::new(config)));
+        let backend = Backend::Threads(Arc::new(Pool::new(config)));
         let shared =
             Shared::new(Clock::real(), backend, config.workers + config.standbys, Rules::default());
         let (tokio, embedded) = match &settings.tokio {
             Some(handle) => (handle.clone(), None),
-            None => start_tokio(settings, &shared)
+            None => super::reactor::start(settings, &shared)
                 .map(|runtime| (runtime.handle().clone(), Some(runtime)))?,
         };
         let mut threads = Threads::none();
@@ -140,8 +140,7 @@ impl Runtime {
     fn shut_down(&self, timeout: Duration) {
         let Some(parts) = self.parts.lock().take() else { return };
         parts.shared.pool().stop();
-        let own_thread =
-            with_host(|host| host.is_some_and(|host| std::ptr::addr_eq(&**host, &*parts.shared)));
+        let own_thread = parts.shared.is_current();
         if !own_thread && tokio::runtime::Handle::try_current().is_err() {
             return parts.dismantle(timeout);
         }

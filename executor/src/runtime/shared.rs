@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use async_task::ScheduleInfo;
-use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample};
+use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample, with_host};
 
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
@@ -26,7 +26,7 @@ pub(crate) struct Shared {
 
 /// What runs the tasks.
 pub(crate) enum Backend {
-    Threads(Box<Pool>),
+    Threads(Arc<Pool>),
     Simulated(Box<Machine>),
 }
 
@@ -58,7 +58,7 @@ impl Shared {
 
     /// For code that runs only on real threads.
     #[inline]
-    pub(crate) fn pool(&self) -> &Pool {
+    pub(crate) fn pool(&self) -> &Arc<Pool> {
         match &self.backend {
             Backend::Threads(pool) => pool,
             Backend::Simulated(_) => unreachable!("a simulation has no threads"),
@@ -69,6 +69,11 @@ impl Shared {
     pub(super) fn drive_timers(&self) {
         ORIGIN.set(Origin::Timer);
         self.clock.drive();
+    }
+
+    /// Whether the calling thread is in this runtime.
+    pub(crate) fn is_current(&self) -> bool {
+        with_host(|host| host.is_some_and(|host| std::ptr::addr_eq(&**host, self)))
     }
 
     /// The calling thread's number, if it is one of this runtime's.
@@ -149,7 +154,14 @@ pub(crate) fn schedule(task: Runnable, info: ScheduleInfo) {
         match worker.filter(|worker| worker.serves(&**host)) {
             Some(worker) => worker.schedule(task, info.woken_while_running),
             // Once queued, the task may end and drop what could be the runtime's last count.
-            None => Shared::of(&*Arc::clone(host)).push(task),
+            None => {
+                let host = Arc::clone(host);
+                let shared = Shared::of(&*host);
+                match super::reactor::note_wake(shared) {
+                    true => shared.pool().push(task, Among::Last, Origin::Poller),
+                    false => shared.push(task),
+                }
+            }
         }
     });
 }

@@ -61,25 +61,6 @@ pub(super) fn explain(error: io::Error, context: &str) -> io::Error {
     io::Error::new(error.kind(), format!("{context}: {error}"))
 }
 
-/// The embedded tokio runtime: one thread for IO and tokio's timers, and its blocking pool.
-pub(super) fn start_tokio(
-    settings: &Builder,
-    shared: &Arc<Shared>,
-) -> io::Result<tokio::runtime::Runtime> {
-    thread_local!(static ENTERED: std::cell::Cell<Option<HostGuard>> = const { std::cell::Cell::new(None) });
-    let shared = Arc::downgrade(shared);
-    tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .thread_name(format!("{}-io", settings.thread_name))
-        .enable_all()
-        // So that `presync::spawn` works in `spawn_blocking` and `tokio::spawn` too.
-        .on_thread_start(move || {
-            ENTERED.set(shared.upgrade().map(|shared| HostGuard::enter(shared)))
-        })
-        .on_thread_stop(|| ENTERED.set(None))
-        .build()
-}
-
 /// The threads of one runtime.
 pub(super) struct Threads {
     /// Disconnects when the last thread that runs tasks has ended.

@@ -10,7 +10,7 @@ use pin_project::{pin_project, pinned_drop};
 use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
 
 use super::budget::Budget;
-use super::control::{Control, Reason};
+use super::control::Control;
 use super::error::{Cause, JoinError};
 use super::miss::Watch;
 use crate::runtime::Shared;
@@ -90,41 +90,58 @@ impl Life {
     /// Decides whether the future is polled.
     #[inline]
     fn admit(&mut self) -> Result<(), Cause> {
-        let first_poll = Control::of(&self.job).slot().is_none();
-        let start =
-            self.activation.as_ref().filter(|_| first_poll).map(|job| (now(), job.deadline()));
-        if let Some((now, deadline)) = start {
-            if self
-                .extras
-                .as_ref()
-                .and_then(|extras| extras.cost)
-                .is_some_and(|cost| now + cost > deadline)
-            {
-                return Err(Cause::Shed);
-            }
-            // The timer thread may be behind.
-            Supervision::watch(&self.job).inspect(|watch| watch.check(now));
+        let control = Control::of(&self.job);
+        if control.slot().is_none() && self.activation.is_some() {
+            self.start()
+        } else {
+            control.verdict()
         }
-        match Control::of(&self.job).reason() {
-            Some(Reason::Aborted) => return Err(Cause::Aborted),
-            Some(Reason::Missed) => return Err(Cause::Missed),
-            None => {}
+    }
+
+    /// Admits the first poll of a task with a deadline.
+    fn start(&mut self) -> Result<(), Cause> {
+        let (now, activation) = (now(), self.activation.as_mut().expect("it has a deadline"));
+        let cost = self.extras.as_ref().and_then(|extras| extras.cost);
+        if cost.is_some_and(|cost| now + cost > activation.deadline()) {
+            return Err(Cause::Shed);
         }
-        if let (Some(activation), Some((now, _))) = (&mut self.activation, start) {
-            activation.start(&self.job, now);
-        }
-        Ok(())
+        // The timer thread may be behind.
+        Supervision::watch(&self.job).inspect(|watch| watch.check(now));
+        Control::of(&self.job).verdict().map(|()| activation.start(&self.job, now))
+    }
+
+    /// A poll with a span, events or a budget around it.
+    #[inline(never)]
+    fn poll_observed<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> Result<Poll<T>, Cause> {
+        let span = self.extras.as_ref().and_then(|extras| extras.span.clone());
+        let _entered = span.as_ref().map(TaskSpan::enter);
+        self.admit()?;
+        let traced = trace::Poll::begin(&self.job);
+        Supervision::dispatched(&self.job);
+        let polled = self.job.poll(cx, poll);
+        Supervision::descheduled(&self.job);
+        drop(traced);
+        Ok(self.settle(polled, cx))
     }
 
     #[inline]
-    fn suspend(&mut self, cx: &Context<'_>) {
+    fn settle<T>(&mut self, polled: Poll<T>, cx: &Context<'_>) -> Poll<T> {
         let control = Control::of(&self.job);
+        if polled.is_pending() && (control.slot().is_none() || control.is_periodic()) {
+            self.suspend(control, cx);
+        }
+        polled
+    }
+
+    fn suspend(&mut self, control: Control, cx: &Context<'_>) {
         if control.slot().is_none() {
             Shared::of_task(&self.job).registry.register(&self.job, cx.waker());
         }
-        if control.is_periodic()
-            && let Some(activation) = self.activation.take()
-        {
+        if let Some(activation) = self.activation.take_if(|_| control.is_periodic()) {
             activation.end(&self.job, now(), Outcome::Finished);
         }
     }
@@ -159,19 +176,15 @@ impl<F: Future> Future for Cell<F> {
         let (mut future, life) = (this.future, this.life);
         // Everything is inside, so that not even a panicking subscriber can end the worker.
         let polled = catch_unwind(AssertUnwindSafe(|| {
-            let span = life.extras.as_ref().and_then(|extras| extras.span.clone());
-            let _entered = span.as_ref().map(TaskSpan::enter);
-            life.admit()?;
-            let _traced = trace::Poll::begin(&life.job);
-            Supervision::dispatched(&life.job);
-            let future = future.as_mut().as_pin_mut().expect("not polled after its end");
-            let polled = life.job.poll(cx, |cx| future.poll(cx));
-            Supervision::descheduled(&life.job);
-            drop(_traced);
-            if polled.is_pending() {
-                life.suspend(cx);
+            let mut poll = |cx: &mut Context<'_>| {
+                future.as_mut().as_pin_mut().expect("not polled after its end").poll(cx)
+            };
+            if life.extras.is_some() || life.job.has_attachment() || trace::watches_polls() {
+                return life.poll_observed(cx, &mut poll);
             }
-            Ok(polled)
+            life.admit()?;
+            let polled = life.job.poll(cx, poll);
+            Ok(life.settle(polled, cx))
         }));
         let result = match polled {
             Ok(Ok(Poll::Pending)) => return Poll::Pending,

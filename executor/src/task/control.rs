@@ -18,6 +18,7 @@ use crossbeam_utils::CachePadded;
 use presync_sync::__host::{Job, Lock};
 use slab::Slab;
 
+use super::error::Cause;
 use crate::runtime::Shared;
 
 const REASON: u32 = 0b11;
@@ -41,9 +42,14 @@ impl Control {
         Self(job.control.load(Acquire))
     }
 
+    /// Whether the task may be polled.
     #[inline]
-    pub(super) fn reason(self) -> Option<Reason> {
-        [None, Some(Reason::Aborted), Some(Reason::Missed), None][(self.0 & REASON) as usize]
+    pub(super) fn verdict(self) -> Result<(), Cause> {
+        match self.0 & REASON {
+            0 => Ok(()),
+            reason if reason == Reason::Missed as u32 => Err(Cause::Missed),
+            _ => Err(Cause::Aborted),
+        }
     }
 
     pub(super) fn has_ended(self) -> bool {
@@ -99,7 +105,7 @@ impl Registry {
         let slot = u32::try_from((wakers.insert(kept) + 1) << SLOT_SHIFT).expect("too many tasks");
         let before = Control(job.control.fetch_or(slot, AcqRel));
         drop(wakers);
-        if before.reason().is_some() || self.is_closed() {
+        if before.verdict().is_err() || self.is_closed() {
             waker.wake_by_ref();
         }
     }

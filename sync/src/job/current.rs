@@ -5,20 +5,21 @@ use std::task::{Context, Poll};
 
 use super::{Flag, Job, Phase};
 use crate::raw::{Nudges, Probe};
+use crate::sys::Scoped;
 
-scoped_tls::scoped_thread_local!(static CURRENT: Arc<Job>);
+thread_local!(static CURRENT: Scoped<Arc<Job>> = const { Scoped::unset() });
 
 impl Job {
     /// Lends out the innermost job being polled on this thread.
     #[inline]
     pub fn with_current<R>(read: impl FnOnce(Option<&Arc<Job>>) -> R) -> R {
-        if CURRENT.is_set() { CURRENT.with(|job| read(Some(job))) } else { read(None) }
+        Scoped::with(&CURRENT, read)
     }
 
     /// Runs `work` as a background job of its own.
     #[track_caller]
     pub(crate) fn as_bystander<R>(work: impl FnOnce() -> R) -> R {
-        CURRENT.set(&Job::scope(None, std::panic::Location::caller()), work)
+        Scoped::set(&CURRENT, &Job::scope(None, std::panic::Location::caller()), work)
     }
 
     /// Runs one poll as this job.
@@ -30,11 +31,13 @@ impl Job {
     ) -> Poll<T> {
         // Only tasks carry these flags, so a scope inside one does nothing but become current.
         self.enter_phase(Phase::Running);
-        let probe = if self.has(Flag::Probed) { Probe::begin(self, cx.waker()) } else { None };
-        let result = CURRENT.set(self, || match &probe {
-            Some(probe) => poll(&mut Context::from_waker(probe)),
-            None => poll(cx),
-        });
+        let result = if self.has(Flag::Probed)
+            && let Some(probe) = Probe::begin(self, cx.waker())
+        {
+            Scoped::set(&CURRENT, self, || poll(&mut Context::from_waker(&probe)))
+        } else {
+            Scoped::set(&CURRENT, self, || poll(cx))
+        };
         if self.has(Flag::Nudged) {
             Nudges::review(self);
         }

@@ -58,11 +58,13 @@ struct Deadlines {
 }
 
 impl Deadlines {
+    #[inline]
     fn earliest(&self) -> Time {
         let others = self.others.first_key_value().map_or(Time::NEVER, |(time, _)| *time);
         others.min(self.inline.unwrap_or(Time::NEVER))
     }
 
+    #[inline]
     fn replace(&mut self, old: Time, new: Time) {
         if self.inline == Some(old) {
             self.inline = None;
@@ -114,7 +116,7 @@ impl Job {
                     effects.push(Effect::Moved(Arc::clone(self)));
                 }
                 if !inheritance.edges.is_empty() {
-                    effects.ripple.changed.push(Arc::clone(self));
+                    effects.ripple().changed.push(Arc::clone(self));
                 }
             });
         });
@@ -130,11 +132,11 @@ impl Job {
             if inheritance.masked || (lost_support && !inheritance.edges.is_empty()) {
                 // If another thread set the mask we help, for that thread may be preempted.
                 inheritance.masked = true;
-                effects.ripple.masked.push(Arc::clone(self));
+                effects.ripple().masked.push(Arc::clone(self));
             } else if self.publish(inheritance) {
                 effects.push(Effect::Inherited(Arc::clone(self)));
                 if !inheritance.edges.is_empty() {
-                    effects.ripple.changed.push(Arc::clone(self));
+                    effects.ripple().changed.push(Arc::clone(self));
                 }
             }
         });
@@ -162,6 +164,7 @@ impl Job {
     }
 
     /// The deadline that it lends. The caller has its links locked.
+    #[inline]
     pub(super) fn lends(&self, inheritance: &Inheritance) -> Time {
         if inheritance.masked { self.own() } else { self.effective() }
     }
@@ -178,6 +181,7 @@ impl Job {
 
     /// Ties a request or claim to this job. Returns the edge, and the rank that the entry must
     /// have now; later changes will reach it along the edge.
+    #[inline]
     pub(crate) fn add_entry(&self, core: &Arc<Core>, key: Key) -> (usize, Rank) {
         self.links(|links| {
             let edge = links.inheritance.edges.insert(Edge::Entry { core: Arc::clone(core), key });
@@ -187,9 +191,10 @@ impl Job {
 }
 
 impl Inheritance {
+    #[inline]
     pub(crate) fn remove_edge(&mut self, edge: usize) -> Edge {
         let removed = self.edges.remove(edge);
-        if self.edges.is_empty() {
+        if self.edges.is_empty() && self.edges.capacity() > 4 {
             // Otherwise a walk over the edges would cost as much as it did at their peak.
             self.edges.clear();
         }
@@ -216,7 +221,7 @@ impl Graph {
     pub(crate) fn propagate(&self, effects: &mut Effects) {
         let mut flushed = Vec::new();
         loop {
-            if let Some(job) = effects.ripple.masked.pop() {
+            if let Some(job) = effects.ripple().masked.pop() {
                 self.lend(&job, None, effects);
                 flushed.push(job);
             } else if let Some(job) = flushed.pop() {
@@ -226,8 +231,8 @@ impl Graph {
                         effects.push(Effect::Inherited(Arc::clone(&job)));
                     }
                 });
-                effects.ripple.changed.push(job);
-            } else if let Some(job) = effects.ripple.changed.pop() {
+                effects.ripple().changed.push(job);
+            } else if let Some(job) = effects.ripple().changed.pop() {
                 self.lend(&job, None, effects);
                 effects.push(Effect::DropJob(job));
             } else {

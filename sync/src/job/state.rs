@@ -167,7 +167,11 @@ impl Job {
     /// The task that this job is part of.
     #[inline]
     pub fn root(&self) -> &Job {
-        self.lineage().last().unwrap_or(self)
+        let mut job = self;
+        while let Some(parent) = job.parent() {
+            job = parent;
+        }
+        job
     }
 
     /// As [`Job::root`], to keep.
@@ -203,7 +207,11 @@ impl Job {
     #[inline]
     pub fn name(&self) -> Option<Arc<str>> {
         let root = self.root();
-        root.has(Flag::Named).then(|| root.links(|links| links.name.clone())).flatten()
+        if root.has(Flag::Named) { root.stored_name() } else { None }
+    }
+
+    fn stored_name(&self) -> Option<Arc<str>> {
+        self.links(|links| links.name.clone())
     }
 
     /// Describes the task.
@@ -217,6 +225,12 @@ impl Job {
             links.attachment = Some(data);
             self.raise(Flag::Attached);
         });
+    }
+
+    /// Whether [`Job::attach`] was called.
+    #[inline]
+    pub fn has_attachment(&self) -> bool {
+        self.has(Flag::Attached)
     }
 
     /// What [`Job::attach`] was given, if it is a `T`.

@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use crate::raw::{Acquire, Closed, Denied, Kind, RawLock, Sharing, Terms, Ticket};
+use crate::raw::{Acquire, Closed, Denied, Kind, RawLock, Terms, Ticket};
 use crate::sys::{Site, const_fn};
 
 /// A lock and its data. It is `Sync` only through the wrappers' own impls below.
@@ -84,15 +84,14 @@ impl<L: ?Sized + HasRaw> Source for Arc<L> {
 #[expect(missing_debug_implementations, reason = "public only for a sealed trait")]
 pub struct Held<L: Source> {
     lock: L,
-    /// `None` once the permits have gone elsewhere.
-    ticket: Option<Ticket>,
-    /// As granted.
-    permits: u32,
+    ticket: Ticket,
+    /// As granted. A whole word, for copying a guard just after writing half of one stalls.
+    permits: usize,
 }
 
 impl<L: Source> Held<L> {
     /// Polls a request that has been made of this lock and no other, and takes the lock on a grant.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(
         lock: &mut Option<L>,
         acquire: &mut Acquire,
@@ -101,32 +100,32 @@ impl<L: Source> Held<L> {
         let raw = lock.as_ref().expect("lock future polled after it completed").raw();
         acquire.poll(raw, cx).map(|result| {
             let (lock, permits) = (lock.take().expect("checked above"), acquire.terms.permits);
-            result.map(|ticket| Self { lock, ticket: Some(ticket), permits })
+            result.map(|ticket| Self { lock, ticket, permits: permits as usize })
         })
     }
 
     #[inline]
     pub(super) fn attempt(lock: L, permits: u32, site: Site) -> Result<Self, Denied> {
         let ticket = Acquire::attempt(Terms::new(site, permits, L::OWNED), lock.raw())?;
-        Ok(Self { lock, ticket: Some(ticket), permits })
+        Ok(Self { lock, ticket, permits: permits as usize })
     }
 
     pub(super) fn lock(&self) -> &L {
         &self.lock
     }
 
-    pub(super) fn granted(&self) -> u32 {
+    pub(super) fn granted(&self) -> usize {
         self.permits
     }
 
-    fn ticket(&self) -> Ticket {
-        self.ticket.expect("taken only as `self` is consumed")
+    #[inline]
+    fn take_ticket(&mut self) -> Ticket {
+        std::mem::replace(&mut self.ticket, Ticket::NONE)
     }
 
     /// For a semaphore: ends the holding without giving the permits back.
     pub(super) fn forget(mut self) {
-        let ticket = self.ticket();
-        self.ticket = None;
+        let ticket = self.take_ticket();
         self.lock.raw().operate(|lock| lock.end_holding(ticket));
     }
 
@@ -135,30 +134,27 @@ impl<L: Source> Held<L> {
     where
         L: Clone,
     {
-        let ticket = self.lock.raw().operate(|lock| lock.split(self.ticket(), permits));
-        Self { lock: self.lock.clone(), ticket: Some(ticket), permits: 0 }
+        let ticket = self.lock.raw().operate(|lock| lock.split(self.ticket, permits));
+        Self { lock: self.lock.clone(), ticket, permits }
     }
 
     /// For a semaphore: takes over another holding of the same one.
     pub(super) fn merge(&mut self, mut other: Self) {
-        let from = other.ticket();
-        other.ticket = None;
-        self.lock.raw().operate(|lock| lock.merge(self.ticket(), from));
+        let from = other.take_ticket();
+        self.lock.raw().operate(|lock| lock.merge(self.ticket, from));
     }
 }
 
 impl<'a, L: ?Sized + HasRaw> Held<&'a L> {
     fn erase(mut self) -> Held<&'a RawLock> {
-        Held { lock: self.lock.raw(), ticket: self.ticket.take(), permits: self.permits }
+        Held { lock: self.lock.raw(), ticket: self.take_ticket(), permits: self.permits }
     }
 }
 
 impl<L: Source> Drop for Held<L> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            self.lock.raw().release(ticket);
-        }
+        self.lock.raw().release(self.ticket);
     }
 }
 
@@ -199,7 +195,7 @@ impl<L: Source, T: ?Sized> Exclusive<L, T> {
     where
         L::Target: HasData<Data = T>,
     {
-        assert!(held.permits == held.lock.raw().permits_for(Sharing::Exclusive));
+        assert!(held.permits == held.lock.raw().initial_permits());
         Self { data: data_of(&held), held, _invariant: PhantomData }
     }
 
@@ -235,7 +231,7 @@ impl<L: Source, T: ?Sized> Exclusive<L, T> {
         part: impl FnOnce(&T) -> Option<&U>,
     ) -> Result<Shared<L, U>, Self> {
         let Some(data) = part(self.get()).map(NonNull::from) else { return Err(self) };
-        self.held.lock.raw().operate(|lock| lock.keep_one_permit(self.held.ticket()));
+        self.held.lock.raw().operate(|lock| lock.keep_one_permit(self.held.ticket));
         Ok(Shared { held: self.held, data })
     }
 }

@@ -130,7 +130,7 @@ impl<L: Source, G> Request<L, G> {
 impl<L: Source, G: Grant<L>> Future for Request<L, G> {
     type Output = G;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<G> {
         let this = self.project();
         Held::poll(this.lock, this.acquire, cx).map(G::grant)

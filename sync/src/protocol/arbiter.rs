@@ -96,6 +96,7 @@ impl<P: Nesting> Arbiter<P> {
         }
     }
 
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.queue.len() == 0
     }
@@ -104,14 +105,17 @@ impl<P: Nesting> Arbiter<P> {
         self.queue.keys()
     }
 
+    #[inline]
     pub(crate) fn standing(&self, key: Key) -> Option<Standing> {
         self.queue.contains(key).then(|| self.queue.entry(key).standing)
     }
 
+    #[inline]
     pub(crate) fn party(&self, key: Key) -> &P {
         &self.queue.entry(key).party
     }
 
+    #[inline]
     pub(crate) fn party_mut(&mut self, key: Key) -> &mut P {
         &mut self.queue.entry_mut(key).party
     }
@@ -120,11 +124,13 @@ impl<P: Nesting> Arbiter<P> {
         self.queue.entry(key).horizon
     }
 
+    #[inline]
     pub(crate) fn rank(&self, key: Key) -> Rank {
         self.queue.place(key).0
     }
 
     /// The entry whose deadline the holders inherit.
+    #[inline]
     pub(crate) fn most_urgent(&self) -> Option<Key> {
         self.queue.first()
     }
@@ -134,6 +140,7 @@ impl<P: Nesting> Arbiter<P> {
         if self.short_of_permits.is_some() { 0 } else { self.free }
     }
 
+    #[inline]
     pub(crate) fn add_permits(&mut self, permits: usize) {
         self.free += permits;
     }
@@ -144,12 +151,14 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// Grants a request without a nest at once, if no entry could have a say. On `false`, enqueue it.
+    #[inline]
     pub(crate) fn take_unopposed(&mut self, rank: Rank, permits: u32) -> bool {
         let unopposed = permits == 0
             || self.queue.first().is_none_or(|first| self.claimed == 0 && rank < self.rank(first));
         unopposed && self.set_aside(rank, permits)
     }
 
+    #[inline]
     pub(crate) fn request(&mut self, ask: Ask, party: P) -> Key {
         self.insert(Standing::Waiting, ask, Time::NEVER, party)
     }
@@ -164,16 +173,22 @@ impl<P: Nesting> Arbiter<P> {
         key
     }
 
+    #[inline]
     fn insert(&mut self, standing: Standing, ask: Ask, clock: Time, party: P) -> Key {
         let Ask { rank, permits, hold, horizon } = ask;
         let constrains = standing == Standing::Claim || party.has_nest();
-        self.claimed += if constrains { u64::from(permits) } else { 0 };
+        self.claimed += if constrains { u64::from(permits.max(1)) } else { 0 };
         let need = if standing == Standing::Claim { Need::ABSENT } else { Need::of(hold) };
         let entry = Entry { standing, permits, constrains, need, horizon, clock, party };
-        self.queue.insert(rank, need, horizon, entry)
+        let key = self.queue.insert(rank, need, horizon, entry);
+        if constrains {
+            self.queue.index();
+        }
+        key
     }
 
     /// Cancels an entry. Permits that it was offered become free.
+    #[inline]
     pub(crate) fn remove(&mut self, key: Key) -> P {
         self.end_offer(key);
         self.retire(key);
@@ -181,6 +196,7 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// Grants an offer, if the rules still allow it now. Otherwise the request goes on waiting.
+    #[inline]
     pub(crate) fn take(&mut self, key: Key, now: &mut Now) -> Option<P> {
         if self.queue.entry(key).standing != Standing::Offered {
             return None;
@@ -195,14 +211,14 @@ impl<P: Nesting> Arbiter<P> {
         Some(party)
     }
 
-    /// Follows a change of effective deadline. Says whether the entry moved.
-    pub(crate) fn rerank(&mut self, key: Key, mut rank: Rank) -> bool {
+    /// Follows a change of effective deadline.
+    pub(crate) fn rerank(&mut self, key: Key, mut rank: Rank) {
         let Entry { standing, clock, .. } = *self.queue.entry(key);
         if standing == Standing::Claim {
             rank.urgency = rank.urgency.min(clock);
         }
         if standing == Standing::Lapsed || rank == self.rank(key) {
-            return false;
+            return;
         }
         self.end_offer(key);
         self.queue.rerank(key, rank);
@@ -212,10 +228,10 @@ impl<P: Nesting> Arbiter<P> {
         if standing != Standing::Claim {
             self.restart_patience(key);
         }
-        true
     }
 
     /// Moves an entry to another row of the table above.
+    #[inline]
     pub(crate) fn stand(&mut self, key: Key, standing: Standing) {
         self.end_offer(key);
         let entry = self.queue.entry_mut(key);
@@ -226,16 +242,31 @@ impl<P: Nesting> Arbiter<P> {
             Standing::Parked | Standing::Lapsed => (Need::ABSENT, Time::NEVER),
         };
         self.queue.update(key, need, horizon);
+        // A search for the next waiter must not have to walk past many that are not waiting.
+        if standing == Standing::Parked || self.offers.len() > 1 {
+            self.queue.index();
+        }
         match standing {
             Standing::Offered => self.begin_offer(key),
-            Standing::Waiting => self.watch_again(key),
+            Standing::Waiting if key.arrival <= self.patience.seen_through => self.watch_again(key),
             _ => {}
         }
     }
 
     /// Applies the passing of time, and offers permits to those whom the rules now allow.
     /// Says whether a claim lapsed.
-    pub(crate) fn settle(&mut self, now: &mut Now, mut offered: impl FnMut(Key, &mut P)) -> bool {
+    #[inline]
+    pub(crate) fn settle(&mut self, now: &mut Now, offered: impl FnMut(Key, &mut P)) -> bool {
+        let lapsed = self.claimed > 0 && self.pass_time(now);
+        self.short_of_permits = None;
+        if self.may_offer_more() {
+            self.make_offers(now, offered);
+        }
+        lapsed
+    }
+
+    #[inline(never)]
+    fn pass_time(&mut self, now: &mut Now) -> bool {
         let lapsed = self.lapse(now);
         if self.claimed > 0 {
             self.outlast_patience(now);
@@ -248,7 +279,10 @@ impl<P: Nesting> Arbiter<P> {
                 self.note_refusals(now);
             }
         }
-        self.short_of_permits = None;
+        lapsed
+    }
+
+    fn make_offers(&mut self, now: &mut Now, mut offered: impl FnMut(Key, &mut P)) {
         while self.may_offer_more()
             && let Some(key) = self.next_eligible(now)
         {
@@ -261,13 +295,15 @@ impl<P: Nesting> Arbiter<P> {
             self.stand(key, Standing::Offered);
             offered(key, self.party_mut(key));
         }
-        lapsed
     }
 
     /// When time alone could next change a decision.
+    #[inline]
     pub(crate) fn next_alarm(&self) -> Time {
-        let lapse = self.lapses.first().map_or(Time::NEVER, |lapse| lapse.0);
-        if self.claimed > 0 { lapse.min(self.patience.next_alarm()) } else { lapse }
+        if self.claimed == 0 {
+            return Time::NEVER;
+        }
+        self.lapses.first().map_or(Time::NEVER, |lapse| lapse.0).min(self.patience.next_alarm())
     }
 
     /// Why the request has no offer.
@@ -282,11 +318,13 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// The first request that has no offer and is looking for one.
+    #[inline]
     pub(crate) fn first_waiting(&self) -> Option<Key> {
         self.queue.next_within(None, Need::UNLIMITED)
     }
 
     /// Whether rules 1 and 2 can refuse anyone.
+    #[inline]
     pub(crate) fn has_claims(&self) -> bool {
         self.claimed > 0
     }
@@ -302,10 +340,13 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// Rules 1 and 2.
+    #[inline]
     pub(super) fn objection(&self, key: Key, now: &mut Now) -> Option<Refusal> {
-        if self.claimed == 0 {
-            return None;
-        }
+        if self.claimed == 0 { None } else { self.objection_of_claims(key, now) }
+    }
+
+    #[inline(never)]
+    fn objection_of_claims(&self, key: Key, now: &mut Now) -> Option<Refusal> {
         let entry = self.queue.entry(key);
         if !entry.party.nest_is_free() {
             return Some(Refusal::NestBusy);
@@ -319,6 +360,7 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// Rule 5: the first waiting request that rules 1 and 2 allow.
+    #[inline]
     fn next_eligible(&self, now: &mut Now) -> Option<Key> {
         let mut key = self.first_waiting()?;
         while self.objection(key, now).is_some() {
@@ -330,13 +372,23 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// False when nothing is free and no waiter can outrank an offer.
+    #[inline]
     fn may_offer_more(&self) -> bool {
         self.free > 0 || self.offers.back().is_some_and(|last| Some(last.1) != self.queue.first())
     }
 
     /// Takes permits out of `free`, withdrawing offers from strictly less urgent requests if needed.
+    #[inline]
     fn set_aside(&mut self, rank: Rank, permits: u32) -> bool {
         let permits = permits as usize;
+        let enough = self.free >= permits
+            || (!self.offers.is_empty() && self.withdraw_offers(rank, permits));
+        self.free -= if enough { permits } else { 0 };
+        enough
+    }
+
+    /// Frees `permits`, or does nothing and says so.
+    fn withdraw_offers(&mut self, rank: Rank, permits: usize) -> bool {
         let mut outranked = self.offers.iter().rev().take_while(|offer| offer.0.0 > rank);
         let (mut within_reach, mut withdrawn) = (self.free, 0);
         while within_reach < permits {
@@ -347,22 +399,30 @@ impl<P: Nesting> Arbiter<P> {
         for _ in 0..withdrawn {
             self.stand(self.offers[self.offers.len() - 1].1, Standing::Waiting);
         }
-        self.free -= permits;
         true
     }
 
+    #[inline]
     fn begin_offer(&mut self, key: Key) {
         let offer = (self.queue.place(key), key);
-        self.offers.insert(self.offers.partition_point(|other| *other < offer), offer);
+        match self.offers.back() {
+            Some(last) if offer < *last => {
+                self.offers.insert(self.offers.partition_point(|other| *other < offer), offer)
+            }
+            _ => self.offers.push_back(offer),
+        }
         self.free -= self.queue.entry(key).permits as usize;
     }
 
+    #[inline]
     fn end_offer(&mut self, key: Key) {
-        if self.queue.entry(key).standing == Standing::Offered
-            && let Ok(at) = self.offers.binary_search(&(self.queue.place(key), key))
-        {
-            self.offers.remove(at);
-            self.free += self.queue.entry(key).permits as usize;
+        let entry = self.queue.entry(key);
+        if entry.standing == Standing::Offered {
+            self.free += entry.permits as usize;
+            if self.offers.pop_front_if(|first| first.1 == key).is_none() {
+                let at = self.offers.binary_search(&(self.queue.place(key), key));
+                self.offers.remove(at.expect("an offer is listed"));
+            }
         }
     }
 
@@ -381,10 +441,11 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     /// Takes an entry out of every side table.
+    #[inline]
     fn retire(&mut self, key: Key) {
         let entry = self.queue.entry_mut(key);
         if std::mem::take(&mut entry.constrains) {
-            self.claimed -= u64::from(entry.permits);
+            self.claimed -= u64::from(entry.permits.max(1));
         }
         match std::mem::replace(&mut entry.clock, Time::NEVER) {
             Time::NEVER => {}

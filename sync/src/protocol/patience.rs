@@ -15,7 +15,7 @@ pub(super) struct Patience {
     /// Refused background requests, by the time of their first refusal.
     refused: BTreeSet<(Time, Key)>,
     /// Background requests up to this arrival number have been looked at.
-    seen_through: u64,
+    pub seen_through: u64,
     /// When a claimant last released the lock.
     claimant_released: Time,
 }

@@ -1,8 +1,8 @@
 //! The requests and claims on one lock, in order of urgency and then arrival.
 //!
 //! A treap in a slab. Each node keeps the least need and horizon of its subtree, so that "the next
-//! request that fits" and "the tightest more urgent claim" take O(log n). Adding at the back and
-//! removing from the front take O(1) expected rotations.
+//! request that fits" and "the tightest more urgent claim" take O(log n). Until one of those is asked
+//! for, or an entry goes into the middle, the nodes are only a linked list, with O(1) operations.
 
 use std::time::Duration;
 
@@ -54,6 +54,7 @@ impl Need {
     /// The room when there is no horizon.
     pub(crate) const UNLIMITED: Self = Self(i64::MAX - 1);
 
+    #[inline]
     pub(crate) fn of(hold: Duration) -> Self {
         Self(hold.as_nanos().min(Self::UNLIMITED.0 as u128) as i64)
     }
@@ -81,13 +82,13 @@ struct Node<E> {
     least_horizon: Time,
     parent: u32,
     child: [u32; 2],
-    weight: u32,
     entry: E,
 }
 
 #[derive(Debug)]
 pub(crate) struct Queue<E> {
     nodes: Slab<Node<E>>,
+    /// `NIL` while the nodes are a list, linked by `child`.
     root: u32,
     /// The first and the last node.
     ends: [u32; 2],
@@ -99,28 +100,36 @@ impl<E> Queue<E> {
         Self { nodes: Slab::new(), root: NIL, ends: [NIL; 2], arrivals: 0 }
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.nodes.len()
     }
 
+    #[inline]
     pub(crate) fn contains(&self, key: Key) -> bool {
         self.nodes.get(key.index as usize).is_some_and(|node| node.place.1 == key.arrival)
     }
 
+    #[inline]
     pub(crate) fn entry(&self, key: Key) -> &E {
         &self.node(key.index).entry
     }
 
+    #[inline]
     pub(crate) fn entry_mut(&mut self, key: Key) -> &mut E {
         &mut self.node_mut(key.index).entry
     }
 
+    #[inline]
     pub(crate) fn place(&self, key: Key) -> Place {
         self.node(key.index).place
     }
 
+    #[inline]
     pub(crate) fn first(&self) -> Option<Key> {
-        (self.root != NIL).then(|| self.key(self.ends[LEFT]))
+        self.nodes
+            .get(self.ends[LEFT] as usize)
+            .map(|node| Key { arrival: node.place.1, index: self.ends[LEFT] })
     }
 
     /// Every key, in no particular order.
@@ -128,6 +137,7 @@ impl<E> Queue<E> {
         self.nodes.iter().map(|(index, node)| Key { arrival: node.place.1, index: index as u32 })
     }
 
+    #[inline]
     pub(crate) fn insert(&mut self, rank: Rank, need: Need, horizon: Time, entry: E) -> Key {
         self.arrivals += 1;
         let index = self.nodes.insert(Node {
@@ -138,7 +148,6 @@ impl<E> Queue<E> {
             least_horizon: horizon,
             parent: NIL,
             child: [NIL; 2],
-            weight: scramble(self.arrivals),
             entry,
         });
         let index = u32::try_from(index).expect("fewer than 2^32 waiters");
@@ -146,6 +155,7 @@ impl<E> Queue<E> {
         self.key(index)
     }
 
+    #[inline]
     pub(crate) fn remove(&mut self, key: Key) -> E {
         self.unlink(key.index);
         self.nodes.remove(key.index as usize).entry
@@ -153,24 +163,47 @@ impl<E> Queue<E> {
 
     /// Moves an entry, which keeps its arrival number.
     pub(crate) fn rerank(&mut self, key: Key, rank: Rank) {
+        let indexed = self.root != NIL;
         self.unlink(key.index);
         self.node_mut(key.index).place.0 = rank;
-        self.link(key.index);
+        if indexed { self.link_in_tree(key.index) } else { self.link(key.index) }
     }
 
+    #[inline]
     pub(crate) fn update(&mut self, key: Key, need: Need, horizon: Time) {
         let node = self.node_mut(key.index);
         (node.need, node.horizon) = (need, horizon);
-        self.summarise_upwards(key.index);
+        if self.root != NIL {
+            self.summarise_upwards(key.index);
+        }
+    }
+
+    /// Makes the list a tree, as searches by horizon or past many entries need. It stays one until
+    /// it is empty.
+    pub(crate) fn index(&mut self) {
+        if self.root == NIL {
+            let mut next = self.ends[LEFT];
+            while next != NIL {
+                let index = next;
+                next = self.node(index).child[RIGHT];
+                self.link_in_tree(index);
+            }
+        }
     }
 
     /// The first entry behind `after` (or of all) that needs at most `room`.
+    #[inline]
     pub(crate) fn next_within(&self, after: Option<Place>, room: Need) -> Option<Key> {
-        let first = self.first()?;
-        if after.is_none() && self.node(first.index).need <= room {
-            return Some(first);
+        let mut index = self.ends[LEFT];
+        while let Some(node) = self.nodes.get(index as usize) {
+            if node.need <= room && after.is_none_or(|after| after < node.place) {
+                return Some(Key { arrival: node.place.1, index });
+            } else if self.root != NIL {
+                return self.search(self.root, after, room);
+            }
+            index = node.child[RIGHT];
         }
-        self.search(self.root, after, room)
+        None
     }
 
     fn search(&self, index: u32, after: Option<Place>, room: Need) -> Option<Key> {
@@ -186,7 +219,7 @@ impl<E> Queue<E> {
             .or_else(|| self.search(node.child[RIGHT], None, room))
     }
 
-    /// The earliest horizon among entries strictly more urgent than `urgency`.
+    /// The earliest horizon among entries strictly more urgent than `urgency`. Needs the index.
     pub(crate) fn horizon_before(&self, urgency: Time) -> Time {
         let (mut least, mut index) = (Time::NEVER, self.root);
         while index != NIL {
@@ -201,7 +234,7 @@ impl<E> Queue<E> {
         least
     }
 
-    /// The first entry whose horizon is at or before `horizon`.
+    /// The first entry whose horizon is at or before `horizon`. Needs the index.
     pub(crate) fn first_due_by(&self, horizon: Time) -> Option<Key> {
         let mut index = self.root;
         while index != NIL {
@@ -217,16 +250,23 @@ impl<E> Queue<E> {
         None
     }
 
+    #[inline]
     fn node(&self, index: u32) -> &Node<E> {
         &self.nodes[index as usize]
     }
 
+    #[inline]
     fn node_mut(&mut self, index: u32) -> &mut Node<E> {
         &mut self.nodes[index as usize]
     }
 
+    #[inline]
     fn key(&self, index: u32) -> Key {
         Key { arrival: self.node(index).place.1, index }
+    }
+
+    fn weight(&self, index: u32) -> u32 {
+        scramble(self.node(index).place.1)
     }
 
     fn summary(&self, index: u32) -> (Need, Time) {
@@ -278,7 +318,52 @@ impl<E> Queue<E> {
         self.summarise(index);
     }
 
+    #[inline]
     fn link(&mut self, index: u32) {
+        if self.root == NIL {
+            let place = self.node(index).place;
+            let beyond = |side: usize| {
+                self.nodes
+                    .get(self.ends[side] as usize)
+                    .is_none_or(|end| usize::from(place > end.place) == side)
+            };
+            if beyond(RIGHT) {
+                return self.link_in_list(index, [self.ends[RIGHT], NIL]);
+            } else if beyond(LEFT) {
+                return self.link_in_list(index, [NIL, self.ends[LEFT]]);
+            }
+            self.index();
+        }
+        self.link_in_tree(index);
+    }
+
+    #[inline]
+    fn link_in_list(&mut self, index: u32, neighbours: [u32; 2]) {
+        self.node_mut(index).child = neighbours;
+        self.join(neighbours[LEFT], index);
+        self.join(index, neighbours[RIGHT]);
+    }
+
+    /// Makes two nodes of the list, or its ends, adjacent.
+    #[inline]
+    fn join(&mut self, left: u32, right: u32) {
+        *self
+            .nodes
+            .get_mut(left as usize)
+            .map_or(&mut self.ends[LEFT], |node| &mut node.child[RIGHT]) = right;
+        *self
+            .nodes
+            .get_mut(right as usize)
+            .map_or(&mut self.ends[RIGHT], |node| &mut node.child[LEFT]) = left;
+    }
+
+    #[inline]
+    fn unlink(&mut self, index: u32) {
+        let [left, right] = self.node(index).child;
+        if self.root == NIL { self.join(left, right) } else { self.unlink_from_tree(index) }
+    }
+
+    fn link_in_tree(&mut self, index: u32) {
         self.node_mut(index).child = [NIL; 2];
         self.summarise(index);
         if self.root == NIL {
@@ -297,17 +382,17 @@ impl<E> Queue<E> {
         }
         self.attach(parent, side_at(self, parent), index);
         self.summarise_upwards(parent);
-        while parent != NIL && self.node(parent).weight < self.node(index).weight {
+        while parent != NIL && self.weight(parent) < self.weight(index) {
             self.rotate_up(index);
             parent = self.node(index).parent;
         }
     }
 
-    fn unlink(&mut self, index: u32) {
+    fn unlink_from_tree(&mut self, index: u32) {
         let only_child = loop {
             match self.node(index).child {
                 [NIL, only] | [only, NIL] => break only,
-                [left, right] if self.node(left).weight > self.node(right).weight => {
+                [left, right] if self.weight(left) > self.weight(right) => {
                     self.rotate_up(left);
                 }
                 [_, right] => self.rotate_up(right),

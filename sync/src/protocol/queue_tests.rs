@@ -44,6 +44,10 @@ proptest! {
                 let expected = model.iter().find(|row| Some(row.0) > after && row.2 <= need);
                 prop_assert_eq!(queue.next_within(after, need), expected.map(|row| row.1));
             }
+            if pick % 8 > 0 && queue.root == NIL {
+                continue;
+            }
+            queue.index();
             let ahead = model.iter().filter(|row| row.0.0.urgency < rank.urgency);
             prop_assert_eq!(queue.horizon_before(rank.urgency), ahead.map(|row| row.3).min().unwrap_or(Time::NEVER));
             prop_assert_eq!(queue.first_due_by(horizon), model.iter().find(|row| row.3 <= horizon).map(|row| row.1));
@@ -71,5 +75,6 @@ fn stays_shallow_when_filled_in_order() {
     for _ in 0..50_000 {
         queue.insert(Rank::BACKGROUND, Need(0), Time::NEVER, ());
     }
+    queue.index();
     assert!(depth(&queue, queue.root) < 60);
 }

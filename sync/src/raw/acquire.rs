@@ -67,10 +67,12 @@ impl Terms {
         self.hold == UNDECLARED && self.tolerance == UNDECLARED && self.nest.is_none()
     }
 
+    #[inline]
     pub(super) fn hold(&self) -> Option<Duration> {
         (self.hold != UNDECLARED).then(|| self.hold.since(ZERO))
     }
 
+    #[inline]
     pub(super) fn tolerance(&self) -> Option<Duration> {
         (self.tolerance != UNDECLARED).then(|| self.tolerance.since(ZERO))
     }
@@ -84,23 +86,24 @@ impl Terms {
 pub(crate) struct Acquire {
     pub terms: Terms,
     progress: Progress,
+    asked: Asked,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 enum Progress {
     Fresh,
     /// Granted, but not yet handed to a guard: for one, when no yield budget is left.
     Taken(Ticket),
-    Waiting(Key, Asked),
+    Waiting(Key),
 }
 
 impl Acquire {
     #[inline]
     pub(crate) fn new(terms: Terms) -> Self {
-        Self { terms, progress: Progress::Fresh }
+        Self { terms, progress: Progress::Fresh, asked: Asked::NOTHING }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll(
         &mut self,
         raw: &RawLock,
@@ -109,53 +112,45 @@ impl Acquire {
         Job::with_current(|job| self.poll_as(job, raw, cx))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_as(
         &mut self,
         job: Option<&Arc<Job>>,
         raw: &RawLock,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        if !coop::has_budget_remaining() {
-            return self.poll_without_budget(job, raw, cx);
-        }
         let ticket = match self.progress {
-            Progress::Fresh => raw.take_word(&self.terms, job),
-            _ => None,
-        };
-        let ticket = match ticket {
-            Some(ticket) => ticket,
-            None => ready!(self.step(job, raw, Manner::Wait(cx.waker())))?,
+            Progress::Fresh if let Some(ticket) = raw.take_word(&self.terms, job) => ticket,
+            _ => ready!(self.poll_in_core(job, raw, cx))?,
         };
         if let Poll::Ready(budget) = coop::poll_proceed(cx) {
             budget.made_progress();
+            return Poll::Ready(Ok(ticket));
         }
-        Poll::Ready(Ok(ticket))
+        // With tokio's yield budget used up, the request keeps the lock as tokio's would. A job's
+        // does not: were this future then parked, no review could take the word back from it.
+        match job {
+            Some(_) => raw.release(ticket),
+            None => self.progress = Progress::Taken(ticket),
+        }
+        Poll::Pending
     }
 
-    /// The task must yield, but the request still takes its place.
-    #[cold]
-    fn poll_without_budget(
+    #[inline(never)]
+    fn poll_in_core(
         &mut self,
         job: Option<&Arc<Job>>,
         raw: &RawLock,
-        cx: &mut Context<'_>,
+        cx: &Context<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        match self.progress {
-            Progress::Taken(_) => {}
-            // A job leaves a free lock free: were this future then parked, no review could take
-            // the word back from it.
-            Progress::Fresh if job.is_some() && raw.is_uncontended(&self.terms) => {}
-            Progress::Fresh
-                if job.is_none()
-                    && let Some(ticket) = raw.take_word(&self.terms, None) =>
-            {
-                self.progress = Progress::Taken(ticket);
+        let manner = match (coop::has_budget_remaining(), self.progress, job) {
+            (true, Progress::Fresh, Some(job)) if raw.core().lease.retake(job, &self.terms) => {
+                return Poll::Ready(Ok(Ticket::WORD));
             }
-            _ => return self.step(job, raw, Manner::Queue(cx.waker())),
-        }
-        // Has tokio wake the task in its own way.
-        coop::poll_proceed(cx).map(|_| unreachable!("the budget is used up"))
+            (true, ..) => Manner::Wait,
+            (false, ..) => Manner::Queue,
+        };
+        self.step(job, raw, manner(cx.waker()))
     }
 
     /// Takes the permits if that needs no waiting.
@@ -175,67 +170,56 @@ impl Acquire {
         })
     }
 
-    #[inline(never)]
     fn step(
         &mut self,
         job: Option<&Arc<Job>>,
         raw: &RawLock,
         manner: Manner<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        let core = raw.core();
-        let (key, mut asked) = match std::mem::replace(&mut self.progress, Progress::Fresh) {
-            Progress::Taken(ticket) => return Poll::Ready(Ok(ticket)),
-            Progress::Waiting(key, asked) => (Some(key), asked),
-            Progress::Fresh => (None, self.prepare(job, core)),
+        let Self { terms, progress, asked } = self;
+        let key = match *progress {
+            Progress::Waiting(key) => Some(key),
+            Progress::Taken(_) => return self.hand_over(),
+            Progress::Fresh => {
+                if raw.core().is_measured() || terms.nest.is_some() {
+                    prepare(terms, asked, job, raw.core());
+                }
+                None
+            }
         };
-        let Self { terms, progress } = self;
         Effects::after(|effects| {
             let graph = asked.plan.is_some().then(Graph::lock);
             let step = raw.operate_in(effects, |lock| match key {
-                Some(key) => lock.resume(key, job, terms, &asked, manner),
-                None => lock.ask(Requester::new(job, terms.site), terms, &mut asked, manner),
+                Some(key) => lock.resume(key, job, terms, asked, manner),
+                None => lock.ask(Requester::new(job, terms.site), terms, asked, manner),
             });
             if let (Some(plan), Ok(step)) = (&asked.plan, &step) {
-                follow_plan(plan, step, core, &Requester::new(job, terms.site), effects);
+                follow_plan(plan, step, raw.core(), &Requester::new(job, terms.site), effects);
             }
             drop(graph);
             // Recorded before any effect runs, so that a panicking subscriber loses nothing.
-            match step {
-                Ok(Step::Granted(ticket)) => *progress = Progress::Taken(ticket),
-                Ok(Step::Waiting(key)) => *progress = Progress::Waiting(key, asked),
-                Ok(Step::Refused) => {}
-                Err(closed) => return Err(closed),
-            }
-            Ok(())
+            *progress = match step {
+                Ok(Step::Granted(ticket)) => Progress::Taken(ticket),
+                Ok(Step::Waiting(key)) => Progress::Waiting(key),
+                Ok(Step::Refused) | Err(Closed) => Progress::Fresh,
+            };
+            step.map(drop)
         })?;
-        match self.progress {
-            Progress::Taken(ticket) => {
-                self.progress = Progress::Fresh;
-                Poll::Ready(Ok(ticket))
-            }
-            _ => Poll::Pending,
-        }
+        self.hand_over()
     }
 
-    /// Finds out whether the request begins or continues a nest.
-    fn prepare(&self, job: Option<&Arc<Job>>, core: &Arc<Core>) -> Asked {
-        let mut asked = Asked::NOTHING;
-        let relevant = core.is_measured() || !self.terms.nest().is_empty();
-        if relevant && !job.is_some_and(|job| job.rules().ignore_claims) {
-            let who = Requester::new(job, self.terms.site);
-            let own = core.own_claims(&who);
-            asked.plan = Plan::new(core, &who, &self.terms, own.nest);
-            if job.is_none() {
-                asked.claimed_urgency = own.urgency;
-            }
-        }
-        asked
+    #[inline]
+    fn hand_over(&mut self) -> Poll<Result<Ticket, Closed>> {
+        let Progress::Taken(ticket) = self.progress else { return Poll::Pending };
+        // The future may be kept, and must not keep the nest going.
+        (self.progress, self.asked.plan) = (Progress::Fresh, None);
+        Poll::Ready(Ok(ticket))
     }
 
     /// What a waiting request waits for.
     pub(crate) fn obstacle(&self, raw: &RawLock) -> (LockInfo, Obstacle) {
         let key = match self.progress {
-            Progress::Waiting(key, _) => Some(key),
+            Progress::Waiting(key) => Some(key),
             _ => None,
         };
         let (info, obstacle) = raw.core().operate(|lock| {
@@ -255,11 +239,25 @@ impl Acquire {
     fn withdraw(&mut self, raw: &RawLock) {
         match std::mem::replace(&mut self.progress, Progress::Fresh) {
             Progress::Taken(ticket) => raw.release(ticket),
-            Progress::Waiting(key, _asked) => raw.operate(|lock| {
+            Progress::Waiting(key) => raw.operate(|lock| {
                 lock.report_cancel(key);
                 lock.cancel(key);
             }),
             Progress::Fresh => {}
+        }
+        self.asked.plan = None;
+    }
+}
+
+/// Finds out whether a request begins or continues a nest.
+#[inline(never)]
+fn prepare(terms: &Terms, asked: &mut Asked, job: Option<&Arc<Job>>, core: &Arc<Core>) {
+    if !job.is_some_and(|job| job.rules().ignore_claims) {
+        let who = Requester::new(job, terms.site);
+        let own = core.own_claims(&who);
+        asked.plan = Plan::new(core, &who, terms, own.nest);
+        if job.is_none() {
+            asked.claimed_urgency = own.urgency;
         }
     }
 }

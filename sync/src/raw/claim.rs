@@ -171,10 +171,12 @@ impl Operation<'_> {
     }
 
     /// A grant ends the claims that it answers. Says whether one of them still stood.
+    #[inline]
     pub(super) fn answer_claims(&mut self, who: &Requester) -> bool {
-        if self.state.open_claims.is_empty() {
-            return false;
-        }
+        !self.state.open_claims.is_empty() && self.end_claims_of(who)
+    }
+
+    fn end_claims_of(&mut self, who: &Requester) -> bool {
         let answered: smallvec::SmallVec<[Key; 2]> = self.state.claims_answered_by(who).collect();
         let mut stood = false;
         for key in answered {

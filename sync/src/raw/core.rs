@@ -9,8 +9,9 @@ use slab::Slab;
 
 use super::deadlock::Watch;
 use super::grant::Holding;
+use super::lease::Lease;
 use super::nest::Occupant;
-use super::waiter::Party;
+use super::waiter::{Party, Requester};
 use super::{Kind, LockInfo};
 use crate::effects::{Effect, Effects};
 use crate::job::{Job, TaskId};
@@ -27,6 +28,7 @@ pub(crate) struct Core {
     measured: AtomicBool,
     /// Lets the locks that share a nest with this one apply rule 1 without locking it.
     pub(super) occupant: Occupant,
+    pub(super) lease: Lease,
     pub(super) console: Option<Box<Resource>>,
 }
 
@@ -35,8 +37,9 @@ pub(crate) struct State {
     pub closed: bool,
     pub(super) info: LockInfo,
     pub(super) holdings: Slab<Holding>,
-    /// The holding that began in the word.
+    /// The holding that began in the word, or as a lease.
     pub(super) adopted: Option<usize>,
+    pub(super) leased_to: Option<Requester>,
     /// The deadline that every holder has been lent.
     pub(super) lent: Time,
     /// Entries that are requests, not claims.
@@ -73,6 +76,7 @@ impl Core {
             info: LockInfo { id: ISSUED.fetch_add(1, Relaxed), kind, name: None, created },
             holdings: Slab::new(),
             adopted: None,
+            leased_to: None,
             lent: Time::NEVER,
             requests: 0,
             open_claims: BTreeSet::new(),
@@ -88,6 +92,7 @@ impl Core {
             state: Lock::new(state),
             measured,
             occupant: Occupant::default(),
+            lease: Lease::default(),
             console: Resource::new(kind, created),
         })
     }
@@ -116,6 +121,9 @@ impl Core {
         let now = Now::default();
         let mut lock =
             Operation { state, core: self, effects, now, weakened: false, released: false };
+        if lock.state.leased_to.is_some() {
+            lock.end_lease();
+        }
         let result = run(&mut lock);
         lock.conclude();
         result
@@ -123,6 +131,7 @@ impl Core {
 }
 
 impl Operation<'_> {
+    #[inline]
     fn conclude(&mut self) {
         self.make_offers(None);
         if self.released && self.state.arbiter.has_claims() {
@@ -136,6 +145,7 @@ impl Operation<'_> {
         }
     }
 
+    #[inline]
     pub(super) fn is_idle(&self) -> bool {
         self.state.holdings.is_empty() && self.state.arbiter.is_empty() && !self.core.is_measured()
     }
@@ -168,6 +178,7 @@ impl Operation<'_> {
     }
 
     /// Rule 3: every holder inherits from the most urgent entry.
+    #[inline]
     pub(super) fn lend(&mut self) {
         let arbiter = &self.state.arbiter;
         let first = arbiter.most_urgent();
@@ -184,6 +195,7 @@ impl Operation<'_> {
     }
 
     /// Makes sure that the lock is looked at when time alone could change something.
+    #[inline]
     fn arm(&mut self) {
         let state = &mut *self.state;
         // With nobody to refuse or to lend to, a claim can lapse at the next operation instead.

@@ -40,10 +40,12 @@ pub(super) struct Watch {
 }
 
 impl Watch {
+    #[inline]
     pub(super) fn due(&self) -> Time {
         self.due.unwrap_or(Time::NEVER)
     }
 
+    #[inline]
     pub(super) fn note_progress(&mut self) {
         (self.progressed, self.suspected_since, self.reported) = (true, None, false);
     }
@@ -55,6 +57,7 @@ impl Watch {
 
 impl Operation<'_> {
     /// A request has begun to wait. A semaphore's permits can come from anywhere, so it has no cycles.
+    #[inline]
     pub(super) fn watch_waiter(&mut self, key: Key) {
         let state = &mut *self.state;
         let looks_soon = state.watch.due.is_some() && state.watch.interval == FIRST_LOOK;

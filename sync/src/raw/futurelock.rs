@@ -31,7 +31,12 @@ pub(super) struct Nudge(Option<u8>);
 pub(crate) struct Nudges(SmallVec<[(Arc<Core>, Key); 1]>);
 
 impl Party {
+    pub(super) fn is_woken(&self) -> bool {
+        self.nudge.0.is_some()
+    }
+
     /// Wakes a request that has an offer, unless it is still woken from an earlier one.
+    #[inline]
     pub(super) fn nudge(&mut self, core: &Arc<Core>, key: Key, effects: &mut Effects) {
         if self.nudge.0.is_none() {
             self.nudge.0 = Some(0);
@@ -53,6 +58,7 @@ impl Party {
 
 impl Nudges {
     /// Spares the review in the usual case: the one woken request has left the queue.
+    #[inline]
     pub(super) fn forget(&mut self, task: &Job, core: &Arc<Core>, key: Key) {
         if matches!(&self.0[..], [(listed, only)] if *only == key && Arc::ptr_eq(listed, core)) {
             self.0.clear();

@@ -16,11 +16,13 @@ use crate::trace;
 
 /// Names a guard's holding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ticket(u32);
+pub(crate) struct Ticket(usize);
 
 impl Ticket {
-    /// The holding that began in the word.
-    pub(super) const WORD: Self = Self(u32::MAX);
+    /// The holding that began in the word, or as a lease.
+    pub(super) const WORD: Self = Self(usize::MAX);
+    /// No holding: its permits have gone elsewhere.
+    pub(crate) const NONE: Self = Self(usize::MAX - 1);
 }
 
 /// Who has permits. The job is a hint for scheduling and reports: the guard may have moved.
@@ -41,6 +43,7 @@ pub(super) struct Holding {
 }
 
 impl Holding {
+    #[inline]
     fn new(who: Requester, permits: u32, owned: bool) -> Self {
         Self {
             job: who.job,
@@ -68,7 +71,7 @@ impl Operation<'_> {
         self.state.arbiter.remove_permits(permits as usize);
         let who = Requester { job: holder.job, task, site };
         let ticket = self.begin_holding(Holding::new(who, permits, holder.owned));
-        self.state.adopted = Some(ticket.0 as usize);
+        self.state.adopted = Some(ticket.0);
     }
 
     /// Records a grant whose permits the arbiter has already given.
@@ -110,6 +113,7 @@ impl Operation<'_> {
         self.begin_holding(holding)
     }
 
+    #[inline]
     fn begin_holding(&mut self, holding: Holding) -> Ticket {
         // Before the new holder counts, so that it is not lent the deadline of its own request.
         self.lend();
@@ -118,7 +122,7 @@ impl Operation<'_> {
         }
         let index = self.state.holdings.insert(holding);
         self.holders_changed();
-        Ticket(u32::try_from(index).ok().filter(|&at| at < u32::MAX).expect("under 2^32 guards"))
+        Ticket(index)
     }
 
     /// Ends a holding and returns its permits, for the caller to give back or forget.
@@ -127,16 +131,19 @@ impl Operation<'_> {
         if !holding.since.is_never() {
             self.measure(&holding);
         }
-        self.state.arbiter.released(holding.answered_claim, &mut self.now);
+        if self.core.is_measured() || self.state.arbiter.has_claims() {
+            self.state.arbiter.released(holding.answered_claim, &mut self.now);
+        }
         self.released = true;
         self.discard(holding)
     }
 
+    #[inline]
     fn remove_holding(&mut self, ticket: Ticket) -> Holding {
         let index = self.index_of(ticket);
         self.state.adopted.take_if(|adopted| *adopted == index);
         let holding = self.state.holdings.remove(index);
-        if self.state.holdings.is_empty() {
+        if self.state.holdings.is_empty() && self.state.holdings.capacity() > 4 {
             // Otherwise a walk over the holders would cost as much as it did at their peak.
             self.state.holdings.clear();
         }
@@ -147,6 +154,7 @@ impl Operation<'_> {
         holding
     }
 
+    #[inline]
     fn discard(&mut self, holding: Holding) -> usize {
         if let Some(nest) = holding.nest {
             self.effects.drop_later(nest);
@@ -157,13 +165,15 @@ impl Operation<'_> {
         holding.permits
     }
 
+    #[inline]
     fn index_of(&self, ticket: Ticket) -> usize {
         match ticket {
             Ticket::WORD => self.state.adopted.expect("the core adopted the word's holder"),
-            Ticket(index) => index as usize,
+            Ticket(index) => index,
         }
     }
 
+    #[inline]
     fn holders_changed(&mut self) {
         self.state.watch.note_progress();
         if self.core.is_measured() {
@@ -196,8 +206,7 @@ impl Operation<'_> {
 
     /// The lock is being dropped, so any holding left is of a forgotten guard.
     pub(super) fn evict_holders(&mut self) {
-        let tickets: Vec<Ticket> =
-            self.state.holdings.iter().map(|(at, _)| Ticket(at as u32)).collect();
+        let tickets: Vec<Ticket> = self.state.holdings.iter().map(|(at, _)| Ticket(at)).collect();
         for ticket in tickets {
             let holding = self.remove_holding(ticket);
             self.discard(holding);
@@ -205,6 +214,7 @@ impl Operation<'_> {
     }
 
     /// Learns from a finished hold, and reports the promises that it broke.
+    #[inline(never)]
     fn measure(&mut self, holding: &Holding) {
         let (now, site) = (self.now.get(), holding.site);
         let held = now.since(holding.since);

@@ -101,13 +101,16 @@ impl RawLock {
     /// Ends a holding.
     #[inline]
     pub(crate) fn release(&self, ticket: Ticket) {
-        if ticket != Ticket::WORD || !self.word.try_release() {
+        if !(ticket == Ticket::WORD && self.word.try_release()) && ticket != Ticket::NONE {
             self.release_in_core(ticket);
         }
     }
 
     #[inline(never)]
     fn release_in_core(&self, ticket: Ticket) {
+        if ticket == Ticket::WORD && self.core().lease.release() {
+            return;
+        }
         self.operate(|lock| {
             let permits = lock.end_holding(ticket);
             lock.state.arbiter.add_permits(permits);
@@ -115,10 +118,12 @@ impl RawLock {
     }
 
     /// Runs an operation on the core, which has the truth meanwhile.
+    #[inline]
     pub(crate) fn operate<R>(&self, run: impl FnOnce(&mut Operation<'_>) -> R) -> R {
         Effects::after(|effects| self.operate_in(effects, run))
     }
 
+    #[inline]
     pub(super) fn operate_in<R>(
         &self,
         effects: &mut Effects,

@@ -9,6 +9,7 @@ mod core;
 mod deadlock;
 mod futurelock;
 mod grant;
+mod lease;
 mod lock;
 #[cfg(all(test, presync_loom))]
 mod loom_tests;

@@ -25,10 +25,12 @@ pub(super) struct Requester {
 }
 
 impl Requester {
+    #[inline]
     pub(super) fn new(job: Option<&Arc<Job>>, site: Site) -> Self {
         Self { job: job.cloned(), task: job.map_or_else(TaskId::foreign, |job| job.id()), site }
     }
 
+    #[inline]
     pub(super) fn rank(&self) -> Rank {
         self.job.as_ref().map_or(Rank::BACKGROUND, |job| job.rank_at(job.effective()))
     }
@@ -62,18 +64,22 @@ pub(super) enum Detail {
 }
 
 impl Party {
+    #[inline]
     pub(super) fn new(who: Requester, detail: Option<Detail>) -> Self {
         Self { who, edge: None, waker: None, nudge: Nudge::default(), detail: detail.map(Box::new) }
     }
 
+    #[inline]
     pub(super) fn job(&self) -> Option<&Arc<Job>> {
         self.who.job.as_ref()
     }
 
+    #[inline]
     pub(super) fn belongs_to(&self, job: Option<&Arc<Job>>) -> bool {
         self.job().map(Arc::as_ptr) == job.map(Arc::as_ptr)
     }
 
+    #[inline]
     pub(super) fn plan(&self) -> Option<&Arc<Plan>> {
         match self.detail.as_deref() {
             Some(Detail::Nested(plan, _)) => Some(plan),
@@ -90,6 +96,7 @@ impl Party {
 }
 
 impl Nesting for Party {
+    #[inline]
     fn has_nest(&self) -> bool {
         self.plan().is_some()
     }
@@ -162,7 +169,10 @@ impl Operation<'_> {
             && !matches!(manner, Manner::Queue(_))
             && self.state.arbiter.take_unopposed(rank, terms.permits)
         {
-            return Ok(Step::Granted(self.grant(who, terms, asked, false)));
+            let leased = self.give_lease(who, terms).map(|()| Ticket::WORD);
+            return Ok(Step::Granted(
+                leased.unwrap_or_else(|who| self.grant(who, terms, asked, false)),
+            ));
         }
         // An unmeasured background request reads no clock, and tolerates nothing should it inherit.
         let mut horizon = Time::DAWN;
@@ -240,6 +250,7 @@ impl Operation<'_> {
     }
 
     /// Makes an entry follow its job's deadline from now on.
+    #[inline]
     pub(super) fn tie_to_job(&mut self, key: Key) {
         let party = self.state.arbiter.party_mut(key);
         if let Some(job) = party.who.job.as_ref().filter(|_| party.edge.is_none()) {
@@ -262,6 +273,7 @@ impl Operation<'_> {
         self.weakened = true;
     }
 
+    #[inline]
     fn untie(&mut self, key: Key, who: &Requester, edge: Option<usize>) {
         if let (Some(job), Some(edge)) = (&who.job, edge) {
             // The edge's count of the core is not the last: this operation borrows another.
@@ -285,6 +297,7 @@ impl Operation<'_> {
     }
 
     /// Undoes all that tied a removed entry to its job and to other locks.
+    #[inline]
     fn dismiss(&mut self, key: Key, party: Party, urgency: Time) -> Requester {
         self.weakened |= urgency == self.state.lent;
         self.untie(key, &party.who, party.edge);

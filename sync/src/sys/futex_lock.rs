@@ -22,8 +22,9 @@ pub type Lock<T> = lock_api::Mutex<FutexLock, T>;
 /// Proof that a [`Lock`] is held.
 pub type LockGuard<'a, T> = lock_api::MutexGuard<'a, FutexLock, T>;
 
-/// A few microseconds: longer than any usual critical section, shorter than a sleep.
-const SPINS: u32 = 200;
+/// Pauses between looks, in all a few microseconds: longer than any usual critical section, and
+/// shorter than a sleep. Each look takes the cache line from the owner, so they grow.
+const BACK_OFF: [u32; 10] = [2, 4, 8, 16, 16, 32, 32, 32, 64, 64];
 
 #[derive(Debug)]
 pub struct FutexLock {
@@ -74,8 +75,8 @@ impl FutexLock {
 
     #[cold]
     fn lock_contended(&self) {
-        for _ in 0..SPINS {
-            std::hint::spin_loop();
+        for pauses in BACK_OFF {
+            (0..pauses).for_each(|_| std::hint::spin_loop());
             if self.owner.load(Relaxed) == 0 && self.try_take() {
                 return;
             }

@@ -4,6 +4,7 @@
 mod futex_lock;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
 mod portable_lock;
+mod scoped;
 mod site;
 
 #[cfg(all(target_os = "linux", not(presync_loom)))]
@@ -12,6 +13,7 @@ pub use futex_lock::{Lock, LockGuard};
 pub use loom::sync::atomic;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
 pub use portable_lock::{Lock, LockGuard};
+pub use scoped::Scoped;
 pub use site::{Site, SiteCell};
 #[cfg(not(presync_loom))]
 pub use std::sync::atomic;

@@ -31,7 +31,7 @@ macro_rules! permit {
     ([$($lifetime:lifetime)?] $permit:ident, $source:ty, $semaphore:ty) => {
         impl<$($lifetime)?> $permit<$($lifetime)?> {
             pub(super) fn new(held: Held<$source>) -> Self {
-                Self { permits: held.granted() as usize, held }
+                Self { permits: held.granted(), held }
             }
 
             /// Keeps the permits out of the semaphore for good.
