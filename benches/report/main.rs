@@ -1,46 +1,87 @@
-#![allow(missing_docs, dead_code)]
+//! Measures every table in `docs/performance.md`, each peer in the same run. Linux only.
+//!
+//! `cargo bench --all-features --bench report -- [--write] [SECTION...]` prints the sections, and
+//! with `--write` replaces them in that page.
+#![allow(missing_docs)]
+
+#[cfg(target_os = "linux")]
+mod latency;
+#[cfg(target_os = "linux")]
+mod memory;
+mod overload;
+mod scaling;
+#[cfg(target_os = "linux")]
+mod service;
 #[path = "../support/mod.rs"]
 mod support;
-use presync::Preemption;
-use std::time::Duration;
-use support::runtimes::*;
-use support::workloads::*;
+mod throughput;
+
+use std::time::{Duration, Instant};
+
+/// A table's name in the page, and what measures it.
+type Section = (&'static str, fn() -> String);
+
+const SECTIONS: &[Section] = &[
+    ("throughput", throughput::table),
+    ("timers", throughput::timers),
+    #[cfg(target_os = "linux")]
+    ("latency", latency::table),
+    ("overload", overload::table),
+    #[cfg(target_os = "linux")]
+    ("service", service::table),
+    #[cfg(target_os = "linux")]
+    ("memory", memory::table),
+    ("scaling", scaling::table),
+    ("timeline", throughput::with_timeline),
+];
+
 fn main() {
-    let args: Vec<String> = std::env::args().skip(1).filter(|a| a != "--bench").collect();
-    let (tokio, presync, off) =
-        (Tokio::start(), start_presync(Preemption::Auto), start_presync(Preemption::Off));
-    let rounds: usize = args.get(2).map_or(7, |r| r.parse().unwrap());
-    for (name, workload) in ALL {
-        if args.first().is_some_and(|f| !name.contains(f.as_str())) {
-            continue;
-        }
-        let c: [(&str, &dyn Fn() -> Duration); 6] = [
-            ("tokio", &|| tokio.block_on(workload.run::<Tokio>())),
-            ("dl", &|| presync.block_on(workload.run::<Presync<true>>())),
-            ("bg", &|| presync.block_on(workload.run::<Presync<false>>())),
-            ("offdl", &|| off.block_on(workload.run::<Presync<true>>())),
-            ("offbg", &|| off.block_on(workload.run::<Presync<false>>())),
-            ("smol", &|| futures::executor::block_on(workload.run::<Smol>())),
-        ];
-        let c: Vec<_> = c
-            .iter()
-            .filter(|c| args.get(1).is_none_or(|f| f.is_empty() || f.split(',').any(|f| f == c.0)))
-            .collect();
-        let mut t = vec![vec![]; c.len()];
-        for _ in 0..rounds {
-            for (i, c) in c.iter().enumerate() {
-                t[i].push((c.1)());
-            }
-        }
-        print!("{name:38}");
-        for (i, c) in c.iter().enumerate() {
-            t[i].sort();
-            print!(
-                " {} {:7.1}",
-                c.0,
-                t[i][rounds / 2].as_nanos() as f64 / workload.operations() as f64
-            );
-        }
-        println!();
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        #[cfg(target_os = "linux")]
+        ["--memory-of", runtime, task] => return memory::child(runtime, task),
+        ["--repeat", runtime, workload] => return throughput::repeat(runtime, workload),
+        _ => {}
     }
+    let (write, wanted): (Vec<&String>, Vec<&String>) =
+        arguments.iter().partition(|argument| *argument == "--write");
+    let names: Vec<&str> = SECTIONS.iter().map(|section| section.0).collect();
+    assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "the sections are {names:?}");
+    for (name, measure) in SECTIONS
+        .iter()
+        .filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name))
+    {
+        let table = measure();
+        println!("{name}\n\n{table}");
+        if !write.is_empty() {
+            replace(name, &table);
+        }
+    }
+}
+
+fn replace(name: &str, table: &str) {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/performance.md");
+    let (page, marker) = (std::fs::read_to_string(path).unwrap(), format!("<!-- {name} -->\n"));
+    let (before, rest) = page.split_once(&marker).expect("the page has the section's marker");
+    let after = &rest[rest.find("<!-- end -->").expect("the section has an end")..];
+    std::fs::write(path, format!("{before}{marker}{table}{after}")).unwrap();
+}
+
+/// A Markdown table from a heading and rows whose cells are separated by ` | `.
+fn markdown(heading: &str, rows: impl IntoIterator<Item = String>) -> String {
+    let rule = "---|".repeat(heading.split(" | ").count());
+    format!("| {heading} |\n|{rule}\n")
+        + &rows.into_iter().map(|row| format!("| {row} |\n")).collect::<String>()
+}
+
+fn percentile<T: Copy + PartialOrd>(values: &[T], percent: usize) -> T {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    sorted[(sorted.len() * percent).div_ceil(100).max(1) - 1]
+}
+
+fn compute(length: Duration) {
+    let began = Instant::now();
+    while began.elapsed() < length {}
 }

@@ -33,8 +33,7 @@ pub(crate) struct TaskSpan([Span; 2]);
 impl TaskSpan {
     #[inline]
     pub(crate) fn new(job: &Job) -> Option<Self> {
-        let wanted =
-            !cfg!(presync_no_trace) && tracing::span_enabled!(target: "presync::task", Level::INFO);
+        let wanted = tracing::span_enabled!(target: "presync::task", Level::INFO);
         (wanted || console_listens()).then(|| Self([console_span(job), task_span(job)]))
     }
 

@@ -17,7 +17,7 @@ pub use throttle::admit;
 #[macro_export]
 macro_rules! __wanted {
     ($target:literal, $level:ident) => {
-        !cfg!(presync_no_trace) && tracing::event_enabled!(target: $target, tracing::Level::$level)
+        tracing::event_enabled!(target: $target, tracing::Level::$level)
     };
 }
 

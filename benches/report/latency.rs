@@ -1,0 +1,195 @@
+//! A 1 kHz job with 100 us of work and a 500 us deadline, beside four tasks with 5 ms polls.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use presync::time::Missed;
+use presync::{Periodic, Preemption};
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, timerfd_create, timerfd_settime,
+};
+use thread_priority::{RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
+use tokio::io::unix::AsyncFd;
+
+use crate::support::runtimes::{Tokio, WORKERS};
+use crate::{compute, markdown, percentile};
+
+const ROUNDS: usize = 5;
+const JOBS: u32 = 1000;
+const PERIOD: Duration = Duration::from_millis(1);
+const WORK: Duration = Duration::from_micros(100);
+const DEADLINE: Duration = Duration::from_micros(500);
+const LONG_POLL: Duration = Duration::from_millis(5);
+/// With a shared lock, each long poll begins by holding it for this long.
+const SECTION: Duration = Duration::from_micros(200);
+const WARM_UP: Duration = Duration::from_millis(100);
+
+/// How late a job started, and how long after its release it ended.
+type Job = (Duration, Duration);
+type TokioLock = Option<Arc<tokio::sync::Mutex<()>>>;
+
+/// Makes the calling thread `SCHED_FIFO`, if that is allowed.
+pub fn go_real_time() -> Option<()> {
+    let policy = ThreadSchedulePolicy::Realtime(RealtimeThreadSchedulePolicy::Fifo);
+    let priority = ThreadPriority::Crossplatform(40.try_into().ok()?);
+    thread_priority::set_thread_priority_and_policy(
+        thread_priority::thread_native_id(),
+        priority,
+        policy,
+    )
+    .ok()
+}
+
+fn releases() -> impl Iterator<Item = Instant> {
+    let first = Instant::now() + WARM_UP;
+    (0..JOBS).map(move |job| first + PERIOD * job)
+}
+
+fn busy_tokio(lock: &TokioLock) -> tokio::runtime::Runtime {
+    let runtime = Tokio::start();
+    for lock in std::iter::repeat_n(lock.clone(), 4) {
+        runtime.spawn(async move {
+            loop {
+                if let Some(lock) = &lock {
+                    let _held = lock.lock().await;
+                    compute(SECTION);
+                }
+                compute(LONG_POLL);
+                tokio::task::yield_now().await;
+            }
+        });
+    }
+    runtime
+}
+
+/// Waits on a timerfd, since tokio's own timers alone would miss this deadline.
+async fn tokio_jobs(lock: TokioLock) -> Vec<Job> {
+    let timer: AsyncFd<OwnedFd> =
+        AsyncFd::new(timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK).unwrap())
+            .unwrap();
+    let mut jobs = Vec::new();
+    for release in releases() {
+        while let Some(left) =
+            release.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
+        {
+            let once =
+                Itimerspec { it_interval: Default::default(), it_value: left.try_into().unwrap() };
+            timerfd_settime(&timer, TimerfdTimerFlags::empty(), &once).unwrap();
+            timer.readable().await.unwrap().clear_ready();
+        }
+        let late = release.elapsed();
+        let _held = match &lock {
+            Some(lock) => Some(lock.lock().await),
+            None => None,
+        };
+        compute(WORK);
+        jobs.push((late, release.elapsed()));
+    }
+    jobs
+}
+
+fn on_tokio(lock: TokioLock) -> Option<Vec<Job>> {
+    let runtime = busy_tokio(&lock);
+    runtime.block_on(runtime.spawn(tokio_jobs(lock))).ok()
+}
+
+fn on_second_tokio(lock: TokioLock) -> Option<Vec<Job>> {
+    let _busy = busy_tokio(&lock);
+    Some(
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(tokio_jobs(lock)),
+    )
+}
+
+fn on_bare_thread(lock: TokioLock) -> Option<Vec<Job>> {
+    let _busy = busy_tokio(&lock);
+    let job = move |release: Instant| {
+        std::thread::sleep(release.saturating_duration_since(Instant::now()));
+        let (late, _held) = (release.elapsed(), lock.as_ref().map(|lock| lock.blocking_lock()));
+        compute(WORK);
+        (late, release.elapsed())
+    };
+    std::thread::spawn(|| go_real_time().map(|()| releases().map(job).collect())).join().unwrap()
+}
+
+fn on_presync(preemption: Preemption, shared: bool) -> Option<Vec<Job>> {
+    let runtime =
+        presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().ok()?;
+    let lock = shared.then(|| Arc::new(presync::sync::Mutex::new(())));
+    for lock in std::iter::repeat_n(lock.clone(), 4) {
+        runtime.spawn(async move {
+            loop {
+                if let Some(lock) = &lock {
+                    let _held = lock.lock().hold(SECTION + SECTION / 4).await;
+                    compute(SECTION);
+                }
+                compute(LONG_POLL);
+                presync::yield_now().await;
+            }
+        });
+    }
+    let cycle = Periodic::new(PERIOD)
+        .deadline(DEADLINE)
+        .missed(Missed::Burst)
+        .starting_at(Instant::now() + WARM_UP);
+    let mut cycle = lock.iter().fold(cycle, |cycle, lock| cycle.claim(lock, Duration::ZERO));
+    let jobs = runtime.spawn(async move {
+        let mut jobs = Vec::new();
+        for _ in 0..JOBS {
+            let release = cycle.next().await.at;
+            let late = release.elapsed();
+            let _held = match &lock {
+                Some(lock) => Some(lock.lock().await),
+                None => None,
+            };
+            compute(WORK);
+            jobs.push((late, release.elapsed()));
+        }
+        jobs
+    });
+    runtime.block_on(jobs).ok()
+}
+
+pub fn table() -> String {
+    type Contender = (&'static str, fn(bool) -> Option<Vec<Job>>);
+    let contenders: [Contender; 6] = [
+        ("tokio", |shared| on_tokio(shared.then(Arc::default))),
+        ("tokio, second runtime", |shared| on_second_tokio(shared.then(Arc::default))),
+        ("bare `SCHED_FIFO` thread", |shared| on_bare_thread(shared.then(Arc::default))),
+        ("presync `Off`", |shared| on_presync(Preemption::Off, shared)),
+        ("presync `Auto`", |shared| on_presync(Preemption::Auto, shared)),
+        ("presync `RealTime`", |shared| on_presync(Preemption::RealTime, shared)),
+    ];
+    let mut results = contenders.map(|_| [Vec::new(), Vec::new()]);
+    for _ in 0..ROUNDS {
+        for ((_, run), results) in contenders.iter().zip(&mut results) {
+            results
+                .iter_mut()
+                .zip([false, true])
+                .for_each(|(jobs, shared)| jobs.extend(run(shared).unwrap_or_default()));
+        }
+    }
+    let cells = |jobs: &Vec<Job>| {
+        if jobs.is_empty() {
+            return "not permitted | - | -".into();
+        }
+        let late: Vec<u128> = jobs.iter().map(|job| job.0.as_micros()).collect();
+        format!(
+            "{} | {} | {}",
+            percentile(&late, 50),
+            percentile(&late, 99),
+            jobs.iter().filter(|job| job.1 > DEADLINE).count()
+        )
+    };
+    let rows = contenders.iter().zip(&results).map(|((name, _), [alone, shared])| {
+        format!("{name} | {} | {}", cells(alone), cells(shared))
+    });
+    markdown(
+        "Urgent job on | Start p50, us | p99, us | Misses | With a lock: p50, us | p99, us | Misses",
+        rows,
+    )
+}

@@ -1,0 +1,122 @@
+//! The workloads in alternating rounds, so that the machine's drift cancels out of each ratio.
+
+use std::time::Duration;
+
+use presync::Preemption;
+
+use crate::support::runtimes::{Presync, Smol, Tokio, start_presync};
+use crate::support::workloads::{ALL, Workload, timer_lateness};
+use crate::{markdown, percentile};
+
+const ROUNDS: usize = 21;
+
+/// Each contender's nanoseconds per operation, round by round.
+fn race<const N: usize>(
+    workload: Workload,
+    rounds: usize,
+    contenders: [&dyn Fn() -> Duration; N],
+) -> [Vec<f64>; N] {
+    let mut times = contenders.map(|_| Vec::new());
+    for _ in 0..rounds {
+        for (times, run) in times.iter_mut().zip(contenders) {
+            times.push(run().as_nanos() as f64 / f64::from(workload.operations()));
+        }
+    }
+    times
+}
+
+/// The median of the rounds' ratios.
+fn ratio(above: &[f64], below: &[f64]) -> f64 {
+    percentile(&above.iter().zip(below).map(|(above, below)| above / below).collect::<Vec<_>>(), 50)
+}
+
+pub fn table() -> String {
+    let (tokio, auto, off) =
+        (Tokio::start(), start_presync(Preemption::Auto), start_presync(Preemption::Off));
+    let rows = ALL.map(|(name, workload)| {
+        let [tokio, deadlines, cooperative, background, smol] = race(
+            workload,
+            ROUNDS,
+            [
+                &|| tokio.block_on(workload.run::<Tokio>()),
+                &|| auto.block_on(workload.run::<Presync<true>>()),
+                &|| off.block_on(workload.run::<Presync<true>>()),
+                &|| auto.block_on(workload.run::<Presync<false>>()),
+                &|| futures::executor::block_on(workload.run::<Smol>()),
+            ],
+        );
+        let [with, without, smol] =
+            [&deadlines, &background, &smol].map(|times| ratio(&tokio, times));
+        let (tokio, preempting) = (percentile(&tokio, 50), ratio(&cooperative, &deadlines));
+        format!("{name} | {tokio:.0} | {with:.2} | {without:.2} | {smol:.2} | {preempting:.2}")
+    });
+    markdown(
+        "Work | tokio, ns | presync, deadlines | presync, none | smol | `Auto` against `Off`",
+        rows,
+    )
+}
+
+pub fn timers() -> String {
+    let (tokio, presync) = (Tokio::start(), start_presync(Preemption::Auto));
+    let theirs = tokio
+        .block_on(tokio.spawn(timer_lateness(1000, |at| tokio::time::sleep_until(at.into()))))
+        .unwrap();
+    let ours =
+        presync.block_on(presync.spawn(timer_lateness(1000, presync::time::sleep_until))).unwrap();
+    let row = |(name, late): (&str, Vec<Duration>)| {
+        format!(
+            "{name} | {} | {}",
+            percentile(&late, 50).as_micros(),
+            percentile(&late, 99).as_micros()
+        )
+    };
+    markdown(
+        "Runtime | Median lateness, us | p99, us",
+        [("tokio", theirs), ("presync", ours)].map(row),
+    )
+}
+
+/// Must come last: it leaves a global subscriber behind.
+pub fn with_timeline() -> String {
+    let runtime = start_presync(Preemption::Auto);
+    let workloads = [ALL[0], ALL[2], ALL[4], ALL[7]];
+    let measure = || {
+        workloads.map(|(_, workload)| {
+            percentile(
+                &race(workload, 3, [&|| runtime.block_on(workload.run::<Presync<true>>())])[0],
+                50,
+            )
+        })
+    };
+    let plain = measure();
+    // A flight recorder takes every event as a file would, without filling the disk.
+    let path = std::env::temp_dir().join("presync-bench.json");
+    let _timeline = presync::timeline::Builder::new(path)
+        .flight_recorder(Duration::from_secs(1))
+        .init()
+        .unwrap();
+    let rows = workloads
+        .iter()
+        .zip(plain)
+        .zip(measure())
+        .map(|(((name, _), plain), traced)| format!("{name} | {plain:.0} | {traced:.0}"));
+    markdown("Work | No subscriber, ns | Timeline on, ns", rows)
+}
+
+/// One workload on one runtime, for a profiler.
+pub fn repeat(runtime: &str, name: &str) {
+    let workload =
+        ALL.iter().find(|workload| workload.0.starts_with(name)).expect("a workload's name").1;
+    let (tokio, presync) = (Tokio::start(), start_presync(Preemption::Auto));
+    let [times] = race(
+        workload,
+        5,
+        [&|| match runtime {
+            "tokio" => tokio.block_on(workload.run::<Tokio>()),
+            "deadlines" => presync.block_on(workload.run::<Presync<true>>()),
+            "none" => presync.block_on(workload.run::<Presync<false>>()),
+            _ => panic!("the runtimes are tokio, deadlines and none"),
+        }],
+    );
+    println!("{:.1} ns", percentile(&times, 50));
+}
