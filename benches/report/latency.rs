@@ -1,6 +1,5 @@
 //! A 1 kHz job with 100 us of work and a 500 us deadline, beside four tasks with 5 ms polls.
 
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,7 +26,8 @@ const WARM_UP: Duration = Duration::from_millis(100);
 
 /// How late a job started, and how long after its release it ended.
 type Job = (Duration, Duration);
-type TokioLock = Option<Arc<tokio::sync::Mutex<()>>>;
+/// No section awaits, so the peers use the standard library's mutex, which is much the better here.
+type TokioLock = Option<Arc<std::sync::Mutex<()>>>;
 
 /// Makes the calling thread `SCHED_FIFO`, if that is allowed.
 pub fn go_real_time() -> Option<()> {
@@ -52,7 +52,7 @@ fn busy_tokio(lock: &TokioLock) -> tokio::runtime::Runtime {
         runtime.spawn(async move {
             loop {
                 if let Some(lock) = &lock {
-                    let _held = lock.lock().await;
+                    let _held = lock.lock().unwrap();
                     compute(SECTION);
                 }
                 compute(LONG_POLL);
@@ -65,9 +65,9 @@ fn busy_tokio(lock: &TokioLock) -> tokio::runtime::Runtime {
 
 /// Waits on a timerfd, since tokio's own timers alone would miss this deadline.
 async fn tokio_jobs(lock: TokioLock) -> Vec<Job> {
-    let timer: AsyncFd<OwnedFd> =
-        AsyncFd::new(timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK).unwrap())
-            .unwrap();
+    let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK).unwrap();
+    #[allow(deprecated, reason = "its replacement is unsafe, and an owned descriptor is safe here")]
+    let timer = AsyncFd::new(timer).unwrap();
     let mut jobs = Vec::new();
     for release in releases() {
         while let Some(left) =
@@ -79,10 +79,7 @@ async fn tokio_jobs(lock: TokioLock) -> Vec<Job> {
             timer.readable().await.unwrap().clear_ready();
         }
         let late = release.elapsed();
-        let _held = match &lock {
-            Some(lock) => Some(lock.lock().await),
-            None => None,
-        };
+        let _held = lock.as_ref().map(|lock| lock.lock().unwrap());
         compute(WORK);
         jobs.push((late, release.elapsed()));
     }
@@ -109,7 +106,7 @@ fn on_bare_thread(lock: TokioLock) -> Option<Vec<Job>> {
     let _busy = busy_tokio(&lock);
     let job = move |release: Instant| {
         std::thread::sleep(release.saturating_duration_since(Instant::now()));
-        let (late, _held) = (release.elapsed(), lock.as_ref().map(|lock| lock.blocking_lock()));
+        let (late, _held) = (release.elapsed(), lock.as_ref().map(|lock| lock.lock().unwrap()));
         compute(WORK);
         (late, release.elapsed())
     };

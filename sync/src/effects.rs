@@ -36,6 +36,8 @@ pub(crate) struct Effects {
     spare_waker: Option<Waker>,
     spare_job: Option<Arc<Job>>,
     rest: Option<Rest>,
+    /// Asked before any lock is taken, since a subscriber's filter is user code too.
+    pub watching: trace::Watching,
 }
 
 #[derive(Default)]
@@ -48,12 +50,12 @@ impl Effects {
     /// Runs `operation`, which may take internal locks, and then its effects.
     #[inline(always)]
     pub(crate) fn after<R>(operation: impl FnOnce(&mut Self) -> R) -> R {
-        let mut effects = Self::default();
+        let mut effects = Self { watching: trace::watching(), ..Self::default() };
         let result = operation(&mut effects);
         if effects.rest.is_some() {
             effects.run();
         }
-        let Self { wake, spare_waker: _waker, spare_job: _job, rest } = effects;
+        let Self { wake, spare_waker: _waker, spare_job: _job, rest, .. } = effects;
         // It is `None`, which the compiler cannot tell.
         std::mem::forget(rest);
         if let Some(waker) = wake {
@@ -98,33 +100,49 @@ impl Effects {
         }
         let list = self.rest.take().map(|rest| rest.list).unwrap_or_default();
         self.wake.take().into_iter().for_each(Waker::wake);
-        // Waking comes first: a real-time thread that gave up an inherited deadline before it had
-        // woken the waiter could be preempted in between.
-        let mut changed = SmallVec::<[Arc<Job>; 2]>::new();
+        // Waking comes first. A panicking subscriber must not lose a wake-up, and a real-time thread
+        // that gave up an inherited deadline before waking the waiter could be preempted in between.
+        let mut changed = Changed(SmallVec::new());
+        let mut others = SmallVec::<[Effect; 2]>::new();
         for effect in list {
             match effect {
                 Effect::Wake(waker) => waker.wake(),
-                Effect::Settle(core) => core.operate(|_| ()),
-                Effect::Moved(job) => changed.push(job),
-                Effect::Inherited(job) => {
-                    trace::inherit(&job);
-                    changed.push(job);
+                Effect::Moved(job) => changed.0.push(job),
+                Effect::Inherited(ref job) => {
+                    changed.0.push(Arc::clone(job));
+                    others.push(effect);
                 }
+                Effect::Settle(core) => core.operate(|_| ()),
+                effect => others.push(effect),
+            }
+        }
+        for effect in others {
+            match effect {
+                Effect::Inherited(job) => trace::inherit(&job),
                 Effect::Waited(job, wait) => job.record(Sample::Wait(wait)),
                 Effect::Held(job, hold) => job.record(Sample::Hold(hold)),
+                Effect::Call(work) => work(),
                 Effect::DropWaker(waker) => drop(waker),
                 Effect::DropJob(job) => drop(job),
                 Effect::DropCore(core) => drop(core),
-                Effect::Call(work) => work(),
+                Effect::Wake(_) | Effect::Moved(_) | Effect::Settle(_) => {
+                    unreachable!("done above")
+                }
             }
         }
-        // For the same reason the running job, which may be losing its deadline, is moved last.
+    }
+}
+
+/// Jobs whose executor is told of their new deadline on drop, so also after a panic.
+struct Changed(SmallVec<[Arc<Job>; 2]>);
+
+impl Drop for Changed {
+    fn drop(&mut self) {
+        // The running job, which may be losing its deadline, is moved last.
         let running = Job::with_current(|job| job.map(|job| job.id()));
-        changed.sort_by_key(|job| Some(job.id()) == running);
-        for job in &changed {
-            if let Some(host) = job.host() {
-                host.reprioritize(job.root());
-            }
+        self.0.sort_by_key(|job| Some(job.id()) == running);
+        for job in &self.0 {
+            job.host().inspect(|host| host.reprioritize(job.root()));
         }
     }
 }

@@ -91,8 +91,6 @@ impl Worker {
                 Look::Nothing => {}
                 Look::Task | Look::HandOff => {
                     if let Some(next) = self.take() {
-                        pool.seats[self.index].note_cpu();
-                        pool.idle.end_search();
                         if self.marks().any(|mark| !mark.is_empty()) {
                             pool.call_worker(Need::Now);
                         }

@@ -37,17 +37,20 @@ impl Seat {
         }
     }
 
+    /// Called with the task's queue still locked, so that inheritance finds it there or here.
+    #[inline]
+    pub(super) fn show(&self, task: Option<&Job>) {
+        // The thread next reads the task's deadline. Inheritance writes that and then reads this,
+        // so one of the two corrects the roster.
+        self.task.store(task.map_or(0, Job::number), SeqCst);
+    }
+
     #[inline]
     pub(super) fn begin_poll(&self, job: &Job) {
         self.polls.store(self.polls() + 1, Relaxed);
-        if self.task.load(Relaxed) != job.number() {
-            self.site.set(job.site());
-            if let Some(name) = job.name() {
-                *self.name.lock() = Some((job.number(), name));
-            }
-            // The thread next reads the job's deadline. Inheritance writes that and then reads
-            // this, so one of the two corrects the roster.
-            self.task.store(job.number(), SeqCst);
+        self.site.set(job.site());
+        if let Some(name) = job.name() {
+            *self.name.lock() = Some((job.number(), name));
         }
     }
 

@@ -10,6 +10,9 @@ use super::Worker;
 /// The share of at most this much time can be saved up.
 const WINDOW: Duration = Duration::from_millis(100);
 
+/// A task on the share has a late deadline that nothing outranks, so its checkpoints yield after this.
+const TURN: Duration = Duration::from_micros(500);
+
 pub(super) struct Share {
     fraction: f64,
     /// Background work has had its share of all time up to here.
@@ -28,6 +31,10 @@ impl Share {
 
     pub(super) fn is_running(&self) -> bool {
         self.turn_began.get().is_some()
+    }
+
+    pub(super) fn turn_is_over(&self) -> bool {
+        self.turn_began.get().is_some_and(|began| began + TURN <= now())
     }
 
     pub(super) fn end_turn(&self) {

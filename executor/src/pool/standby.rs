@@ -13,6 +13,7 @@ use super::Origin;
 use super::roster::Roster;
 use super::worker::{Next, Worker};
 use crate::ready_queue::Place;
+use crate::task::quietly;
 use crate::trace;
 
 /// Polls shorter than this on average will get to a job about as soon as a standby thread would.
@@ -141,9 +142,10 @@ impl Worker {
                     state.standbys.watcher = None;
                     let (deadline, task) = state.ready.pop().expect("seen above");
                     pool.assign(&mut state, self.index, Some(deadline));
+                    pool.seats[self.index].show(Some(task.metadata()));
                     state.preemptions += 1;
                     pool.unlock(state, Origin::Elsewhere);
-                    trace::preempt(task.metadata(), self.index);
+                    quietly(|| trace::preempt(task.metadata(), self.index));
                     return Some((task, deadline));
                 }
             }

@@ -106,7 +106,10 @@ impl Worker {
     #[inline]
     pub(crate) fn steps_aside(&self) -> bool {
         let deadline = self.seat().deadline();
-        let outranked = self.pool().signs.bar() < deadline || self.owes_background(deadline);
+        let outranked = self.pool().signs.bar() < deadline
+            || self.owes_background(deadline)
+            || self.share.as_ref().is_some_and(Share::turn_is_over)
+            || self.pool().is_stopping();
         if outranked {
             self.among.set(Among::First);
         }
@@ -178,7 +181,7 @@ impl Worker {
                 }
             }
         }
-        self.exchange(again)
+        self.exchange(again, || ())
     }
 
     /// From one background task to the next, touching nothing that other workers do.
@@ -192,6 +195,7 @@ impl Worker {
             tasks.push(task, self.among.get()).map_err(Some)?;
         }
         let task = tasks.pop();
+        task.as_ref().inspect(|task| self.seat().show(Some(task.metadata())));
         let left = tasks.len();
         lane.mark.set(left, Need::Now, 0);
         drop(tasks);
@@ -201,13 +205,23 @@ impl Worker {
         task.ok_or(None)
     }
 
-    /// For a thread that is not running: takes the most urgent task that it may.
+    /// For a searcher: takes the most urgent task that it may. If it gets one, its search has ended.
     pub(super) fn take(&self) -> Option<Next> {
-        self.exchange(None)
+        let searching = Cell::new(true);
+        // Before the roster is published: a real-time thread may lose its core to that.
+        let next = self.exchange(None, || {
+            searching.set(false);
+            self.seat().note_cpu();
+            self.pool().idle.end_search();
+        });
+        if next.is_none() && !searching.get() {
+            self.pool().idle.begin_search();
+        }
+        next
     }
 
     /// Queues `again`, and takes the most urgent task that this thread may run.
-    fn exchange(&self, again: Option<Runnable>) -> Option<Next> {
+    fn exchange(&self, again: Option<Runnable>, on_roster: impl FnOnce()) -> Option<Next> {
         let (pool, among) = (self.pool(), self.among.get());
         let mut state = pool.lock();
         if let Some(Err(background)) = again.map(|task| state.insert(task, among)) {
@@ -228,6 +242,8 @@ impl Worker {
             // A background task on its share keeps the late job's deadline, or a standby thread
             // would preempt it at once.
             pool.assign(&mut state, self.index, Some(deadline));
+            self.seat().show(next.as_ref().map(|(_, task)| &**task.metadata()));
+            on_roster();
         }
         pool.unlock(state, Origin::Elsewhere);
         if background {

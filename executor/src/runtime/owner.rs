@@ -141,7 +141,9 @@ impl Runtime {
         let Some(parts) = self.parts.lock().take() else { return };
         parts.shared.pool().stop();
         let own_thread = parts.shared.is_current();
-        if !own_thread && tokio::runtime::Handle::try_current().is_err() {
+        if !own_thread
+            && tokio::runtime::Handle::try_current().is_err_and(|error| error.is_missing_context())
+        {
             return parts.dismantle(timeout);
         }
         // tokio forbids waiting for its shutdown here, and a thread cannot wait for itself.

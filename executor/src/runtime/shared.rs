@@ -12,7 +12,7 @@ use crate::metrics::{Metrics, Recorder};
 use crate::pool::{Origin, Pool, Worker};
 use crate::ready_queue::Among;
 use crate::sim::Machine;
-use crate::task::{Registry, Runnable};
+use crate::task::{Registry, Runnable, quietly};
 use crate::trace;
 
 pub(crate) struct Shared {
@@ -148,7 +148,7 @@ impl Host for Shared {
 pub(crate) fn schedule(task: Runnable, info: ScheduleInfo) {
     let job = task.metadata();
     job.enter_phase(Phase::Queued);
-    trace::wake(job);
+    quietly(|| trace::wake(job));
     Worker::with(|worker| {
         let host = task.metadata().host().expect("a task has a host");
         match worker.filter(|worker| worker.serves(&**host)) {

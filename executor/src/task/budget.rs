@@ -79,11 +79,6 @@ impl Budget {
         deadline
     }
 
-    pub(crate) fn retire(&self) {
-        let old = self.0.lock().take();
-        drop(old);
-    }
-
     pub(crate) fn start(self: &Arc<Self>) {
         self.account(|server, job| {
             server.meter.get_or_insert_with(|| Meter::start(job));

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use pin_project::{pin_project, pinned_drop};
-use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
+use presync_sync::__host::{Activation, Host, Job, Lock, Outcome, Time, now};
 
 use super::budget::Budget;
 use super::control::Control;
@@ -39,13 +39,14 @@ struct Extras {
 /// What the timer thread may act on while the task runs. It is attached to the task's `Job`.
 pub(crate) struct Supervision {
     pub watch: Option<Arc<Watch>>,
-    pub budget: Arc<Budget>,
+    /// One for each `Periodic` in the task that has a budget. Each is charged for all of its polls.
+    pub budgets: Lock<Vec<Arc<Budget>>>,
     pub console_span: OnceLock<tracing::Id>,
 }
 
 impl Supervision {
     pub(super) fn new(watch: Option<Arc<Watch>>) -> Self {
-        Self { watch, budget: Arc::default(), console_span: OnceLock::new() }
+        Self { watch, budgets: Lock::default(), console_span: OnceLock::new() }
     }
 
     /// Called only by the task itself, or before it first runs.
@@ -60,13 +61,20 @@ impl Supervision {
     /// The task has been given a processor.
     #[inline]
     pub(crate) fn dispatched(task: &Job) {
-        task.attachment::<Self>().inspect(|supervision| supervision.budget.start());
+        Self::budgets(task).iter().for_each(Budget::start);
     }
 
     /// The task has left its processor.
     #[inline]
     pub(crate) fn descheduled(task: &Job) {
-        task.attachment::<Self>().inspect(|supervision| supervision.budget.stop());
+        Self::budgets(task).iter().for_each(Budget::stop);
+    }
+
+    #[inline]
+    fn budgets(task: &Job) -> Vec<Arc<Budget>> {
+        task.attachment::<Self>()
+            .map(|supervision| supervision.budgets.lock().clone())
+            .unwrap_or_default()
     }
 
     #[inline]
@@ -155,8 +163,6 @@ impl Life {
             }
             activation.end(&self.job, now, outcome);
         }
-        shared.recorder.ended(shared.thread());
-        shared.registry.retire(&self.job);
     }
 }
 
@@ -213,9 +219,13 @@ fn finish<F, T>(
         Err(_) => Outcome::Cancelled,
     };
     quietly(|| {
+        let span = span;
         let _entered = span.as_ref().map(TaskSpan::enter);
         life.end(outcome);
     });
+    let shared = Shared::of_task(&life.job);
+    shared.recorder.ended(shared.thread());
+    shared.registry.retire(&life.job);
     let output = Output(Some(result.map_err(|cause| JoinError::new(&life.job, cause))));
     match dropped {
         // The first panic is the one to report.
@@ -257,7 +267,7 @@ impl<T> Drop for Output<T> {
 
 /// Runs user code whose panic has nowhere to go. The panic hook has reported it.
 #[inline]
-pub(super) fn quietly(work: impl FnOnce()) {
+pub(crate) fn quietly(work: impl FnOnce()) {
     if let Err(panic) = catch_unwind(AssertUnwindSafe(work))
         && let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(panic)))
     {

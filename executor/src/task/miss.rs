@@ -55,6 +55,11 @@ impl Watch {
         Arc::new(Self { policy, handler, armed: Lock::new(None) })
     }
 
+    /// Another watch with the same policy and handler.
+    pub(crate) fn twin(&self) -> Arc<Self> {
+        Self::new(self.policy, self.handler.clone())
+    }
+
     pub(crate) fn arm(self: &Arc<Self>, job: &Arc<Job>, deadline: Time) {
         let clock = job.host().expect("a task has a host").clock();
         let waker = Waker::from(Arc::new(Bell(Arc::downgrade(self))));
@@ -72,15 +77,15 @@ impl Watch {
 
     /// Applies the policy if the deadline has come.
     pub(super) fn check(&self, now: Time) {
-        let armed = self.armed.lock().take_if(|armed| armed.deadline <= now);
-        let Some((job, deadline)) =
-            armed.and_then(|armed| Some((armed.job.upgrade()?, armed.deadline)))
-        else {
-            return;
-        };
+        let mut slot = self.armed.lock();
+        let Some(armed) = slot.take_if(|armed| armed.deadline <= now) else { return };
+        // Read while the job cannot have ended. A budget may have moved it past `armed.deadline`.
+        let job = armed.job.upgrade().map(|job| (job.own(), job));
+        drop(slot);
+        let (Some((own, job)), deadline) = (job, armed.deadline) else { return };
         match self.policy {
             MissPolicy::Continue => {}
-            MissPolicy::Background => job.swap_deadline(deadline, Time::NEVER),
+            MissPolicy::Background => job.swap_deadline(own, Time::NEVER),
             MissPolicy::Cancel => Control::cancel(job.root(), Reason::Missed),
         }
         self.tell(&job, deadline);

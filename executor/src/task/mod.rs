@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub(crate) use builder::NO_RUNTIME;
 pub use builder::{Builder, spawn, spawn_with_deadline};
-pub(crate) use cell::Supervision;
+pub(crate) use cell::{Supervision, quietly};
 pub(crate) use control::{Control, Registry};
 pub use error::JoinError;
 pub use join::{AbortHandle, JoinHandle};
@@ -21,6 +21,7 @@ pub use miss::{Miss, MissPolicy};
 use presync_sync::__host::Job;
 pub use presync_sync::TaskInfo;
 pub use yielding::{checkpoint, yield_now};
+pub(crate) use {budget::Budget, miss::Watch};
 
 /// The right to poll a task once.
 pub(crate) type Runnable = async_task::Runnable<Arc<Job>>;

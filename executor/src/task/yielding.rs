@@ -3,6 +3,9 @@
 use std::future::poll_fn;
 use std::task::Poll;
 
+use presync_sync::__host::Job;
+
+use super::Control;
 use crate::pool::Worker;
 use crate::sim;
 
@@ -20,7 +23,8 @@ pub async fn yield_now() {
     .await;
 }
 
-/// Yields only if a more urgent job is waiting, and keeps its turn among its equals.
+/// Yields only if a more urgent job is waiting, and keeps its turn among its equals. It is also
+/// where an abort or a shutdown takes effect.
 ///
 /// Otherwise it costs a few nanoseconds, so it can stand in a long computation's inner loop. It
 /// does nothing on other executors.
@@ -36,7 +40,13 @@ pub async fn yield_now() {
 /// ```
 #[inline]
 pub async fn checkpoint() {
-    if Worker::with(|worker| worker.map(Worker::steps_aside)).unwrap_or_else(sim::steps_aside) {
+    let outranked =
+        Worker::with(|worker| worker.map(Worker::steps_aside)).unwrap_or_else(sim::steps_aside);
+    if outranked
+        || Job::with_current(|job| {
+            job.is_some_and(|job| Control::of(job.root()).verdict().is_err())
+        })
+    {
         yield_now().await;
     }
 }

@@ -64,12 +64,14 @@ pub trait Stage: Send + Sync + 'static {
 pub struct Locks(Vec<Arc<Mutex<()>>>);
 
 impl Locks {
-    /// One for each of the plan's.
+    /// One for each of the plan's. Patience is for real holders, and is not in the reference model.
     pub fn new(plan: &Plan) -> Self {
         Self(
             plan.locks
                 .iter()
-                .map(|name| Arc::new(Mutex::new(()).with_name(name.as_str())))
+                .map(|name| {
+                    Arc::new(Mutex::new(()).with_name(name.as_str()).with_patience(Duration::MAX))
+                })
                 .collect(),
         )
     }

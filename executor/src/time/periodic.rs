@@ -4,6 +4,7 @@ use std::fmt;
 use std::future::poll_fn;
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use presync_sync::__host::{Activation, Claimable, Job, Outcome, Sample, Site, Time, Timer, now};
@@ -13,7 +14,7 @@ use super::Missed;
 use super::cadence::Cadence;
 use crate::analysis::AdmissionError;
 use crate::analysis::admission::Reservation;
-use crate::task::{Control, Supervision, yield_now};
+use crate::task::{Budget, Control, Supervision, Watch};
 use crate::taskset::{Task, TaskSet};
 use crate::trace;
 
@@ -63,15 +64,26 @@ pub struct Periodic {
 /// The job whose deadline this sets.
 struct Bound {
     job: Arc<Job>,
-    /// `None` on another executor.
-    supervision: Option<Arc<Supervision>>,
+    /// These two need presync's executor.
+    watch: Option<Arc<Watch>>,
+    budget: Option<Arc<Budget>>,
     _console: Option<tracing::Span>,
 }
 
 enum Stage {
     Unstarted,
-    Sleeping(Timer),
+    Sleeping(Timer, Requeue),
     Running(Option<Activation>),
+}
+
+/// Whether the task has been through the run queue under the coming job's deadline. It is kept
+/// between calls, or a `select!` that drops `next` each time it yields would never start a job.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Requeue {
+    Needed,
+    Done,
+    /// Also after releases were skipped, which is not repeated.
+    Final,
 }
 
 /// One job of a [`Periodic`].
@@ -139,7 +151,8 @@ impl Periodic {
 
     /// Limits the processor time per period that runs at this task's urgency. Each time it is used
     /// up, even inside one poll, the task's deadline moves a period later, so an overrun delays
-    /// only this task. Misses are still counted against the original deadline.
+    /// only this task. Misses are still counted against the original deadline. All of the task's
+    /// polls count, also those of its other scopes.
     ///
     /// # Panics
     ///
@@ -161,7 +174,7 @@ impl Periodic {
     /// If the future is dropped, the next call goes on waiting for the same release.
     #[expect(clippy::should_implement_trait, reason = "the name that the API has")]
     pub async fn next(&mut self) -> Release {
-        if !matches!(self.stage, Stage::Sleeping(_)) {
+        if !matches!(self.stage, Stage::Sleeping(..)) {
             let now = now();
             self.end_job(now, Outcome::Finished);
             self.bind();
@@ -169,28 +182,30 @@ impl Periodic {
                 self.cadence.next = now;
             }
             let skipped = self.cadence.arrive(now);
-            self.prepare(skipped);
+            self.prepare(skipped, Requeue::Needed);
         }
-        let mut slept = false;
-        let mut woke = poll_fn(|cx| {
-            let Stage::Sleeping(timer) = &mut self.stage else { unreachable!("prepared above") };
-            let polled = timer.poll(cx);
-            slept |= polled.is_pending();
-            polled
-        })
-        .await;
+        poll_fn(|cx| self.poll_release(cx)).await
+    }
+
+    fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<Release> {
+        let Stage::Sleeping(timer, requeue) = &mut self.stage else {
+            unreachable!("prepared by `next`")
+        };
+        let before = *requeue;
+        *requeue = if before == Requeue::Final { before } else { Requeue::Done };
+        let now = ready!(timer.poll(cx));
         let planned = self.cadence.next;
-        let skipped = self.cadence.wake(woke);
-        if self.cadence.next != planned {
-            self.prepare(skipped);
-            slept = false;
+        let skipped = self.cadence.wake(now);
+        let moved = self.cadence.next != planned;
+        if moved {
+            self.prepare(skipped, Requeue::Final);
         }
-        if !slept {
-            // It must not start ahead of jobs that are more urgent than its new deadline.
-            yield_now().await;
-            woke = now();
+        // It must not start ahead of jobs that are more urgent than its new deadline.
+        if before == Requeue::Needed || (moved && before == Requeue::Done) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
         }
-        self.begin_job(woke)
+        Poll::Ready(self.begin_job(now))
     }
 
     /// What admission knows of it.
@@ -214,28 +229,42 @@ impl Periodic {
             self.unbind();
             let job = current.unwrap_or_else(|| Job::scope(None, self.site));
             let supervision = job.host().map(|_| Supervision::get_or_attach(job.root()));
+            let tasks_watch =
+                supervision.as_ref().and_then(|supervision| supervision.watch.as_ref());
             if std::ptr::eq(job.root(), &*job) {
+                // The job that the task was spawned as ends here.
                 Control::mark_periodic(&job);
+                tasks_watch.inspect(|watch| watch.disarm(now()));
             }
+            let budget =
+                supervision.as_ref().filter(|_| self.budget.is_some()).map(|supervision| {
+                    let budget = Arc::<Budget>::default();
+                    supervision.budgets.lock().push(Arc::clone(&budget));
+                    budget
+                });
             let _console =
                 trace::console_periodic(&job, self.site, self.cadence.period, self.relative);
-            self.bound = Some(Bound { job, supervision, _console });
+            self.bound =
+                Some(Bound { watch: tasks_watch.map(|watch| watch.twin()), job, budget, _console });
         }
     }
 
     fn unbind(&mut self) {
-        if let Some(Bound { job, supervision, .. }) = self.bound.take() {
-            if let Some(supervision) = supervision {
-                supervision.budget.retire();
-                supervision.watch.as_ref().inspect(|watch| watch.disarm(Time::DAWN));
+        if let Some(Bound { job, watch, budget, .. }) = self.bound.take() {
+            watch.inspect(|watch| watch.disarm(Time::DAWN));
+            if let Some(budget) = budget {
+                Supervision::get_or_attach(job.root())
+                    .budgets
+                    .lock()
+                    .retain(|other| !Arc::ptr_eq(other, &budget));
             }
             job.set_deadline(Time::NEVER);
         }
     }
 
     /// Takes on the coming job's deadline and claims.
-    fn prepare(&mut self, skipped: u64) {
-        let Bound { job, supervision, .. } = self.bound.as_ref().expect("bound by `next`");
+    fn prepare(&mut self, skipped: u64, requeue: Requeue) {
+        let Bound { job, watch, budget, .. } = self.bound.as_ref().expect("bound by `next`");
         let (release, period) = (self.cadence.next, self.cadence.period);
         let deadline = release + self.relative;
         if skipped > 0 {
@@ -248,23 +277,20 @@ impl Periodic {
             lock.claim_for_job(release + *within, deadline, site)
         };
         let old = (std::mem::take(&mut self.claims), std::mem::take(&mut self.next_claims));
-        let mut runs_under = deadline;
-        if let (Some(supervision), Some(budget)) = (supervision, self.budget) {
-            supervision.budget.stop();
-            runs_under = supervision.budget.release(job, budget, period, deadline);
-        }
-        job.set_deadline(runs_under);
+        watch.as_ref().inspect(|watch| watch.disarm(Time::DAWN));
+        job.set_deadline(budget.as_ref().zip(self.budget).map_or(deadline, |(server, budget)| {
+            server.stop();
+            server.release(job, budget, period, deadline)
+        }));
         self.claims.extend(self.locks.iter().map(claim));
         drop(old);
-        if let Some(watch) = supervision.as_ref().and_then(|supervision| supervision.watch.as_ref())
-        {
-            watch.arm(job, deadline);
-        }
-        self.stage = Stage::Sleeping(Timer::new(release));
+        watch.as_ref().inspect(|watch| watch.arm(job, deadline));
+        self.stage = Stage::Sleeping(Timer::new(release), requeue);
     }
 
     fn begin_job(&mut self, now: Time) -> Release {
-        let job = &self.bound.as_ref().expect("bound by `next`").job;
+        let Bound { job, budget, .. } = self.bound.as_ref().expect("bound by `next`");
+        budget.iter().for_each(Budget::start);
         let at = self.cadence.next;
         let deadline = at + self.relative;
         let mut activation = Activation::release(job, at, deadline);
@@ -282,13 +308,18 @@ impl Periodic {
     }
 
     fn end_job(&mut self, now: Time, outcome: Outcome) {
-        if let (Stage::Running(Some(activation)), Some(Bound { job, supervision, .. })) =
-            (std::mem::replace(&mut self.stage, Stage::Unstarted), &self.bound)
-        {
-            supervision
-                .iter()
-                .flat_map(|supervision| &supervision.watch)
-                .for_each(|watch| watch.disarm(now));
+        let Some(Bound { job, watch, .. }) = &self.bound else { return };
+        let (release, deadline) = (self.cadence.next, self.cadence.next + self.relative);
+        let activation = match std::mem::replace(&mut self.stage, Stage::Unstarted) {
+            Stage::Running(activation) => activation,
+            // Cut off while it was late and still queued.
+            Stage::Sleeping(..) if outcome == Outcome::Cancelled && deadline <= now => {
+                Activation::release(job, release, deadline)
+            }
+            _ => None,
+        };
+        if let Some(activation) = activation {
+            watch.as_ref().inspect(|watch| watch.disarm(now));
             activation.end(job, now, outcome);
         }
     }
@@ -299,7 +330,7 @@ impl Drop for Periodic {
         // Inside a poll that is not unwinding, the task has left its loop; otherwise it was cut off.
         let finished = !std::thread::panicking()
             && self.bound.as_ref().is_some_and(|bound| {
-                bound.supervision.is_none() || Job::with_current(|job| job.is_some())
+                bound.job.host().is_none() || Job::with_current(|job| job.is_some())
             });
         self.end_job(now(), if finished { Outcome::Finished } else { Outcome::Cancelled });
         self.claims.clear();

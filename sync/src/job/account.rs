@@ -64,7 +64,11 @@ impl Activation {
     pub fn end(self, job: &Job, now: Time, outcome: Outcome) {
         let jitter = (!self.started.is_never()).then(|| self.started.since(self.release));
         let response = now.since(self.release);
-        let missed = now > self.deadline && outcome != Outcome::Shed;
+        let missed = match outcome {
+            Outcome::Finished => now > self.deadline,
+            Outcome::Cancelled => now >= self.deadline,
+            Outcome::Shed => false,
+        };
         let tardiness = missed.then(|| now.since(self.deadline));
         let closing = self.opening.as_ref().map(|_| job.root().close_ledger(now));
         job.record(Sample::Job { outcome, jitter, response, tardiness });

@@ -61,13 +61,15 @@ pub struct HostGuard {
 impl HostGuard {
     /// Enters `host`.
     pub fn enter(host: Arc<dyn Host>) -> Self {
-        Self { previous: HOST.replace(Some(host)), _on_one_thread: PhantomData }
+        // A runtime kept in a thread-local may be dropped after this one is gone.
+        let previous = HOST.try_with(|current| current.replace(Some(host))).ok().flatten();
+        Self { previous, _on_one_thread: PhantomData }
     }
 }
 
 impl Drop for HostGuard {
     fn drop(&mut self) {
-        drop(HOST.replace(self.previous.take()));
+        drop(HOST.try_with(|current| current.replace(self.previous.take())));
     }
 }
 

@@ -92,6 +92,11 @@ impl Job {
         Self::new(id, Parent::Job(parent.cloned()), Time::NEVER, site, rules)
     }
 
+    /// A background job for code that runs outside any.
+    pub(crate) fn stand_in(id: TaskId, site: Site) -> Arc<Self> {
+        Self::new(id, Parent::Job(None), Time::NEVER, site, Rules::default())
+    }
+
     #[inline]
     fn new(id: TaskId, parent: Parent, deadline: Time, site: Site, rules: Rules) -> Arc<Self> {
         Arc::new(Self {

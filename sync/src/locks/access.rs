@@ -134,8 +134,9 @@ impl<L: Source> Held<L> {
     where
         L: Clone,
     {
-        let ticket = self.lock.raw().operate(|lock| lock.split(self.ticket, permits));
-        Self { lock: self.lock.clone(), ticket, permits }
+        let mut part = Self { lock: self.lock.clone(), ticket: Ticket::NONE, permits };
+        self.lock.raw().operate(|lock| part.ticket = lock.split(self.ticket, permits));
+        part
     }
 
     /// For a semaphore: takes over another holding of the same one.

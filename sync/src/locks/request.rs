@@ -98,7 +98,8 @@ impl<L: Source, G> Request<L, G> {
     /// for it sooner than `after` this request is granted. Call it once for each such lock.
     ///
     /// The request is granted only while no other job holds any of them, which rules out deadlock
-    /// among declared nests. The later requests need no declaration of their own.
+    /// among declared nests. The later requests need no declaration of their own. A
+    /// semaphore is only claimed: it may have other holders, and can still be part of a deadlock.
     pub fn then(mut self, lock: &(impl AnyLock + ?Sized), after: Duration) -> Self {
         self.acquire.terms.add_to_nest(lock.claimable(), after);
         self

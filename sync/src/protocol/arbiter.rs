@@ -5,7 +5,7 @@
 //! | `Waiting` | yes | no | yes | yes |
 //! | `Offered` | no | yes | yes | yes |
 //! | `Parked` | no | no | no | yes |
-//! | `Claim` | no | no | yes | yes |
+//! | `Claim`, `Shadow` | no | no | yes | yes |
 //! | `Lapsed` | no | no | no | no |
 //!
 //! Callers make a change and then call [`Arbiter::settle`], which makes the offers that it allows.
@@ -30,7 +30,14 @@ pub(crate) enum Standing {
     Offered,
     Parked,
     Claim,
+    Shadow,
     Lapsed,
+}
+
+impl Standing {
+    fn is_claim(self) -> bool {
+        matches!(self, Self::Claim | Self::Shadow)
+    }
 }
 
 /// The terms of a request or claim.
@@ -147,7 +154,8 @@ impl<P: Nesting> Arbiter<P> {
 
     /// Removes permits that are known to be available.
     pub(crate) fn remove_permits(&mut self, permits: usize) {
-        self.free -= permits;
+        // Mutual exclusion rests on this, so it is checked in release builds too.
+        self.free = self.free.checked_sub(permits).expect("the permits are free");
     }
 
     /// Grants a request without a nest at once, if no entry could have a say. On `false`, enqueue it.
@@ -166,9 +174,20 @@ impl<P: Nesting> Arbiter<P> {
     /// A claim is at least as urgent as the deadline at which it lapses.
     pub(crate) fn claim(&mut self, mut ask: Ask, lapse: Time, party: P) -> Key {
         ask.rank.urgency = ask.rank.urgency.min(lapse);
-        let key = self.insert(Standing::Claim, ask, lapse, party);
-        if !lapse.is_never() {
-            self.lapses.insert((lapse, key));
+        self.insert_timed(Standing::Claim, ask, lapse, party)
+    }
+
+    /// The claim of a request that waits on another lock of its nest. It does not lapse, but one
+    /// patience after its horizon it stops binding: the holder that it waits for may be one that
+    /// cannot inherit, and may need this lock first.
+    pub(crate) fn shadow(&mut self, ask: Ask, now: Time, party: P) -> Key {
+        self.insert_timed(Standing::Shadow, ask, ask.horizon.max(now) + self.patience.length, party)
+    }
+
+    fn insert_timed(&mut self, standing: Standing, ask: Ask, until: Time, party: P) -> Key {
+        let key = self.insert(standing, ask, until, party);
+        if !until.is_never() {
+            self.lapses.insert((until, key));
         }
         key
     }
@@ -176,9 +195,9 @@ impl<P: Nesting> Arbiter<P> {
     #[inline]
     fn insert(&mut self, standing: Standing, ask: Ask, clock: Time, party: P) -> Key {
         let Ask { rank, permits, hold, horizon } = ask;
-        let constrains = standing == Standing::Claim || party.has_nest();
+        let constrains = standing.is_claim() || party.has_nest();
         self.claimed += if constrains { u64::from(permits.max(1)) } else { 0 };
-        let need = if standing == Standing::Claim { Need::ABSENT } else { Need::of(hold) };
+        let need = if standing.is_claim() { Need::ABSENT } else { Need::of(hold) };
         let entry = Entry { standing, permits, constrains, need, horizon, clock, party };
         let key = self.queue.insert(rank, need, horizon, entry);
         if constrains {
@@ -225,7 +244,7 @@ impl<P: Nesting> Arbiter<P> {
         if standing == Standing::Offered {
             self.begin_offer(key);
         }
-        if standing != Standing::Claim {
+        if !standing.is_claim() {
             self.restart_patience(key);
         }
     }
@@ -238,7 +257,7 @@ impl<P: Nesting> Arbiter<P> {
         entry.standing = standing;
         let (need, horizon) = match standing {
             Standing::Waiting => (entry.need, entry.horizon),
-            Standing::Offered | Standing::Claim => (Need::ABSENT, entry.horizon),
+            Standing::Offered | Standing::Claim | Standing::Shadow => (Need::ABSENT, entry.horizon),
             Standing::Parked | Standing::Lapsed => (Need::ABSENT, Time::NEVER),
         };
         self.queue.update(key, need, horizon);
@@ -433,6 +452,10 @@ impl<P: Nesting> Arbiter<P> {
             && at <= now.get()
         {
             self.retire(key);
+            if self.queue.entry(key).standing == Standing::Shadow {
+                self.stand(key, Standing::Parked);
+                continue;
+            }
             self.stand(key, Standing::Lapsed);
             self.queue.rerank(key, Rank::BACKGROUND);
             lapsed = true;
@@ -449,7 +472,7 @@ impl<P: Nesting> Arbiter<P> {
         }
         match std::mem::replace(&mut entry.clock, Time::NEVER) {
             Time::NEVER => {}
-            at if entry.standing == Standing::Claim => _ = self.lapses.remove(&(at, key)),
+            at if entry.standing.is_claim() => _ = self.lapses.remove(&(at, key)),
             since => self.patience.forget(since, key),
         }
     }

@@ -11,7 +11,7 @@ use crate::time::{Now, Time};
 
 #[derive(Debug)]
 pub(super) struct Patience {
-    length: Duration,
+    pub length: Duration,
     /// Refused background requests, by the time of their first refusal.
     refused: BTreeSet<(Time, Key)>,
     /// Background requests up to this arrival number have been looked at.

@@ -163,7 +163,7 @@ impl Acquire {
             if raw.is_plainly_taken() {
                 return Err(Denied::Busy);
             }
-            match Self::new(terms).step(job, raw, Manner::Try) {
+            match CancelOnDrop(Self::new(terms), raw).0.step(job, raw, Manner::Try) {
                 Poll::Ready(result) => result.map_err(|Closed| Denied::Closed),
                 Poll::Pending => Err(Denied::Busy),
             }
@@ -187,6 +187,8 @@ impl Acquire {
                 None
             }
         };
+        let stand_in = asked.plan.as_ref().and_then(|plan| plan.stand_in.clone());
+        let job = job.or(stand_in.as_ref());
         Effects::after(|effects| {
             let graph = asked.plan.is_some().then(Graph::lock);
             let step = raw.operate_in(effects, |lock| match key {
@@ -246,6 +248,15 @@ impl Acquire {
             Progress::Fresh => {}
         }
         self.asked.plan = None;
+    }
+}
+
+/// Gives the permits back if a subscriber panics between the grant and the guard.
+struct CancelOnDrop<'a>(Acquire, &'a RawLock);
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.cancel(self.1);
     }
 }
 

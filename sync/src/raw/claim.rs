@@ -92,8 +92,12 @@ impl Claimable {
             let follows_job = !matches!(purpose, Purpose::NextJob);
             let rank = if follows_job { who.rank() } else { crate::protocol::Rank::BACKGROUND };
             let ask = Ask { rank, permits: self.permits, hold: Default::default(), horizon };
-            let key =
-                lock.state.arbiter.claim(ask, lapse, Party::new(who, Some(Detail::Claim(purpose))));
+            let is_shadow = matches!(purpose, Purpose::Shadow(_));
+            let party = Party::new(who, Some(Detail::Claim(purpose)));
+            let key = match is_shadow {
+                true => lock.state.arbiter.shadow(ask, lock.now.get(), party),
+                false => lock.state.arbiter.claim(ask, lapse, party),
+            };
             lock.list_claim(key);
             if follows_job {
                 lock.tie_to_job(key);

@@ -84,7 +84,7 @@ impl Operation<'_> {
     ) -> Ticket {
         let answered_claim = self.answer_claims(&who);
         let wait = (!asked.at.is_never()).then(|| self.now.get().since(asked.at));
-        let traced = trace::watches_locks();
+        let traced = self.effects.watching.locks;
         if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
             if self.state.keeps_histograms {
                 self.state.stats.wait.record(wait);
@@ -241,7 +241,7 @@ impl Operation<'_> {
         if self.state.arbiter.has_claims() {
             self.report_broken_claim(holding, now);
         }
-        if trace::watches_locks() {
+        if self.effects.watching.locks {
             let (lock, task) = (self.state.info.clone(), holding.info());
             self.effects.call(move || trace::unlock(&lock, &task, site, held));
         }

@@ -38,7 +38,7 @@ pub(super) struct Lease {
 /// Whether a request needs nothing that a lease leaves out.
 #[inline]
 fn is_simple(terms: &Terms) -> bool {
-    terms.is_plain() && !terms.owned && !trace::watches_locks()
+    terms.is_plain() && !terms.owned
 }
 
 impl Lease {
@@ -48,6 +48,7 @@ impl Lease {
         self.word.load(Relaxed) == free
             && job.own().nanos() < self.outranks.load(Relaxed)
             && is_simple(terms)
+            && !trace::watches_locks()
             && self.word.compare_exchange(free, free | HELD, Acquire, Relaxed).is_ok()
     }
 
@@ -73,7 +74,8 @@ impl Operation<'_> {
             && job.parent().is_none()
             && job.host().is_some()
             && job.own() < urgency
-            && is_simple(terms);
+            && is_simple(terms)
+            && !self.effects.watching.locks;
         if !allowed {
             return Err(who);
         }

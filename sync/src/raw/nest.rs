@@ -9,8 +9,9 @@ use std::time::Duration;
 use super::claim::Purpose;
 use super::core::{Core, Operation};
 use super::waiter::Requester;
-use super::{Claim, Claimable, Terms};
+use super::{Claim, Claimable, Kind, Terms};
 use crate::effects::Effects;
+use crate::job::Job;
 use crate::sys::Lock;
 use crate::sys::atomic::{AtomicUsize, Ordering};
 use crate::time::{Time, now};
@@ -24,7 +25,8 @@ struct Rest {
     /// Each lock still to be taken, and the earliest time at which it will be asked for.
     steps: Vec<(Claimable, Time)>,
     tolerance: Duration,
-    claims: Vec<Claim>,
+    _claims: Vec<Claim>,
+    stand_in: Option<Arc<Job>>,
 }
 
 /// One request's part in a nest.
@@ -32,6 +34,8 @@ struct Rest {
 pub(super) struct Plan {
     pub nest: Arc<Nest>,
     pub tolerance: Duration,
+    /// Outside any job: the job that the nest runs as, so that its later requests inherit.
+    pub stand_in: Option<Arc<Job>>,
     /// What is left once this request is granted.
     steps: Vec<(Claimable, Earliest)>,
     /// The distinct locks among those, but for the one asked for.
@@ -85,7 +89,18 @@ impl Plan {
             known.max().unwrap_or_default()
         });
         let job = who.job.as_ref().map_or(Occupant::NOBODY, |job| Arc::as_ptr(job).addr());
-        Some(Arc::new(Self { nest: begun.unwrap_or_default(), tolerance, steps, others, job }))
+        let stand_in = who.job.is_none().then(|| {
+            let known = begun.as_ref().and_then(|nest| nest.0.lock().stand_in.clone());
+            known.unwrap_or_else(|| Job::stand_in(who.task, who.site))
+        });
+        Some(Arc::new(Self {
+            stand_in,
+            nest: begun.unwrap_or_default(),
+            tolerance,
+            steps,
+            others,
+            job,
+        }))
     }
 
     pub(super) fn has_other_locks(&self) -> bool {
@@ -128,9 +143,14 @@ impl Plan {
             lock.stake(who.clone(), horizon, who.due(), purpose, effects)
         };
         let claims = distinct(steps.iter().map(|step| &step.0)).into_iter().map(stake).collect();
-        let rest = Rest { steps, tolerance: self.tolerance, claims };
+        let rest = Rest {
+            steps,
+            tolerance: self.tolerance,
+            _claims: claims,
+            stand_in: self.stand_in.clone(),
+        };
         let old = std::mem::replace(&mut *self.nest.0.lock(), rest);
-        effects.drop_later((old.claims, old.steps));
+        effects.drop_later(old);
     }
 }
 
@@ -162,6 +182,10 @@ impl Occupant {
 
 impl Operation<'_> {
     pub(super) fn publish_occupant(&self) {
+        // A semaphore is meant to be shared, so rule 1 never finds it busy.
+        if self.state.info.kind == Kind::Semaphore {
+            return;
+        }
         let holdings = &self.state.holdings;
         let sole = holdings.iter().take(usize::from(holdings.len() == 1)).next();
         let address = sole.and_then(|(_, holding)| {

@@ -170,7 +170,7 @@ impl Operation<'_> {
     }
 
     pub(super) fn report_cancel(&mut self, key: Key) {
-        if trace::watches_locks() {
+        if self.effects.watching.locks {
             let who = &self.state.arbiter.party(key).who;
             let (lock, task, site) = (self.state.info.clone(), who.info(), who.site);
             self.effects.call(move || trace::withdraw(&lock, &task, site));
@@ -190,7 +190,7 @@ impl Operation<'_> {
         }
         let who = &arbiter.party(key).who;
         let timed = who.job.as_ref().is_some_and(|job| job.root().has(Flag::Timed));
-        if !timed && !trace::watches_refusals() {
+        if !timed && !self.effects.watching.refusals {
             return;
         }
         let (who, lock, now) = (who.clone(), self.state.info.clone(), self.now.get());

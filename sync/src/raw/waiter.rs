@@ -14,7 +14,6 @@ use crate::job::{Job, TaskId, TaskInfo};
 use crate::protocol::{Ask, Key, Nesting, Rank, Standing};
 use crate::sys::Site;
 use crate::time::Time;
-use crate::trace;
 
 /// The code that makes a request or claim.
 #[derive(Clone, Debug)]
@@ -160,13 +159,13 @@ impl Operation<'_> {
         } else if self.core.is_measured() {
             asked.hold = self.state.holds.expected(terms.site, self.now.get());
         }
-        let traced = trace::watches_locks();
+        let traced = self.effects.watching.locks;
         if traced {
             self.report_request(&who, terms, asked.hold);
         }
-        let nest = asked.plan.as_ref().filter(|plan| plan.has_other_locks());
+        let nest = asked.plan.as_ref().filter(|plan| plan.has_other_locks() && terms.permits > 0);
         if nest.is_none()
-            && !matches!(manner, Manner::Queue(_))
+            && (terms.permits == 0 || !matches!(manner, Manner::Queue(_)))
             && self.state.arbiter.take_unopposed(rank, terms.permits)
         {
             let leased = self.give_lease(who, terms).map(|()| Ticket::WORD);

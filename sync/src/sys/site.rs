@@ -4,7 +4,7 @@
 use std::panic::Location;
 use std::ptr;
 use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 /// A place in the user's source.
 pub type Site = &'static Location<'static>;
@@ -22,13 +22,12 @@ impl SiteCell {
     /// Replaces the site.
     #[inline]
     pub fn set(&self, site: Site) {
-        self.0.store(ptr::from_ref(site).cast_mut(), Relaxed);
+        self.0.store(ptr::from_ref(site).cast_mut(), Release);
     }
 
     /// A site that was set recently.
     pub fn get(&self) -> Site {
-        // SAFETY: only `&'static Location`s are stored. The compiler makes those as constant
-        // data, so reading one needs no ordering.
-        unsafe { &*self.0.load(Relaxed) }
+        // SAFETY: only `&'static Location`s are stored, and the load acquires what they point to.
+        unsafe { &*self.0.load(Acquire) }
     }
 }

@@ -40,9 +40,16 @@ pub(crate) fn watches_locks() -> bool {
     wanted!("presync::lock", TRACE) || super::console_listens()
 }
 
+/// Which of the events that cost something to prepare are wanted.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Watching {
+    pub locks: bool,
+    pub refusals: bool,
+}
+
 #[inline]
-pub(crate) fn watches_refusals() -> bool {
-    wanted!("presync::lock", DEBUG)
+pub(crate) fn watching() -> Watching {
+    Watching { locks: watches_locks(), refusals: wanted!("presync::lock", DEBUG) }
 }
 
 pub(crate) fn request(lock: &LockInfo, task: &TaskInfo, site: Site, permits: u32, hold: Duration) {
