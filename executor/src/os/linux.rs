@@ -74,11 +74,15 @@ impl ThreadId {
 pub(crate) struct Affinity(CpuSet);
 
 impl Affinity {
-    /// `None` if that leaves none, or all.
+    /// Leaves out these cores in turn, while another is left. `None` if that changes nothing.
     pub(crate) fn without(self, cpus: impl Iterator<Item = usize>) -> Option<Self> {
         let mut rest = self.0;
-        cpus.filter(|&cpu| cpu < CpuSet::MAX_CPU).for_each(|cpu| rest.unset(cpu));
-        (1..self.0.count()).contains(&rest.count()).then_some(Self(rest))
+        for cpu in cpus.filter(|&cpu| cpu < CpuSet::MAX_CPU) {
+            if rest.count() > 1 {
+                rest.unset(cpu);
+            }
+        }
+        (rest.count() < self.0.count()).then_some(Self(rest))
     }
 }
 

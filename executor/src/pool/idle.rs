@@ -139,7 +139,7 @@ impl Idle {
         }
         let undo = sleepers.steering[worker].take_undo();
         drop(sleepers);
-        undo.into_iter().for_each(|undo| undo());
+        undo();
     }
 
     /// For shutdown.

@@ -9,13 +9,12 @@ use presync_sync::__host::{Job, Lock, LockGuard, Time};
 
 use super::idle::{Idle, Need};
 use super::lane::{Lane, MAX_LANES, lane_of};
-use super::parker::Parker;
 use super::priorities::Priorities;
 use super::roster::Roster;
 use super::search::Mark;
 use super::seat::Seat;
 use super::stall::Patrol;
-use super::standby::Standbys;
+use super::standby::{Bunk, Standbys};
 use crate::metrics::Load;
 use crate::ready_queue::{Among, ReadyQueue};
 use crate::task::Runnable;
@@ -53,7 +52,7 @@ pub(crate) struct Pool {
     pub(super) lanes: Box<[CachePadded<Lane>]>,
     pub(super) seats: Box<[CachePadded<Seat>]>,
     pub(super) idle: Idle,
-    pub(super) standby_parkers: Box<[Parker]>,
+    pub(super) bunks: Box<[Bunk]>,
     pub(super) patrol: Patrol,
     stopping: AtomicBool,
 }
@@ -124,7 +123,7 @@ impl Pool {
             lanes: (0..config.workers).map(|index| Lane::new(index).into()).collect(),
             seats: (0..threads).map(|_| Seat::new().into()).collect(),
             idle: Idle::new(config.workers),
-            standby_parkers: (0..config.standbys).map(|_| Parker::default()).collect(),
+            bunks: (0..config.standbys).map(|_| Bunk::default()).collect(),
             patrol: Patrol::default(),
             stopping: AtomicBool::new(false),
         }
@@ -183,7 +182,8 @@ impl Pool {
     #[inline]
     pub(super) fn call_worker(&self, need: Need) {
         if self.idle.wants_notice(need) && !self.signs.is_full() {
-            self.idle.notify(self.seats.iter().filter_map(|seat| seat.cpu()));
+            self.idle
+                .notify(self.seats[..self.config.workers].iter().filter_map(|seat| seat.cpu()));
         }
     }
 
@@ -217,7 +217,7 @@ impl Pool {
             first.filter(|_| full).and_then(|first| standbys.call(roster, first.0, origin));
         if let Some(priorities) = priorities {
             // Called first: lowering its own priority may cost this thread its core.
-            standby.inspect(|&thread| self.wake_standby(thread));
+            standby.inspect(|&thread| self.bunk(thread).parker.unpark());
             if first.is_some() {
                 self.call_worker(Need::Now);
             }
@@ -225,14 +225,10 @@ impl Pool {
         }
         drop(state);
         match standby {
-            Some(thread) => self.wake_standby(thread),
+            Some(thread) => self.wake_standby(thread, bar, origin),
             None if first.is_some() && !full => self.call_worker_for(need, origin),
             None => {}
         }
-    }
-
-    fn wake_standby(&self, thread: usize) {
-        self.standby_parkers[thread - self.config.workers].unpark();
     }
 
     /// Moves a task whose deadline has changed, whether it is queued or running.
@@ -311,7 +307,7 @@ impl Pool {
     pub(crate) fn stop(&self) {
         self.stopping.store(true, SeqCst);
         self.idle.wake_all();
-        self.standby_parkers.iter().for_each(Parker::unpark);
+        self.bunks.iter().for_each(|bunk| bunk.parker.unpark());
     }
 
     /// Has tasks that become ready from now on dropped instead.

@@ -15,7 +15,7 @@ pub(super) struct Seat {
     /// A copy of its entry in the roster, written with the queue locked.
     deadline: AtomicI64,
     polls: AtomicU64,
-    /// The core that it was last seen on, while it is busy; otherwise `usize::MAX`.
+    /// The core that it was last seen on, while it is busy or waits for a timer; otherwise `usize::MAX`.
     cpu: AtomicUsize,
     site: SiteCell,
     /// The latest named task that it polled.
@@ -96,8 +96,12 @@ impl Seat {
         self.busy.lock().1 = Some(now());
     }
 
-    pub(super) fn end_spell(&self) {
+    pub(super) fn forget_cpu(&self) {
         self.cpu.store(usize::MAX, Relaxed);
+    }
+
+    pub(super) fn end_spell(&self) {
+        self.forget_cpu();
         let (now, mut busy) = (now(), self.busy.lock());
         *busy = (busy.0 + busy.1.map_or(Duration::ZERO, |since| now.since(since)), None);
     }

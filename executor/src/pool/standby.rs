@@ -7,11 +7,14 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use presync_sync::__host::{Time, now};
+use presync_sync::__host::{Host, Lock, Time, now};
 
-use super::Origin;
+use super::parker::Parker;
 use super::roster::Roster;
+use super::steering::Steering;
 use super::worker::{Next, Worker};
+use super::{Origin, Pool};
+use crate::os;
 use crate::ready_queue::Place;
 use crate::task::quietly;
 use crate::trace;
@@ -27,6 +30,8 @@ const LAST_INTERVAL: Duration = Duration::from_micros(800);
 pub(super) struct Standbys {
     resting: Vec<usize>,
     watcher: Option<Watcher>,
+    /// The resting thread that waits for the next timer.
+    deputy: Option<usize>,
     /// The time and the workers' count of polls at the last look.
     last_look: (Time, u64),
 }
@@ -52,6 +57,7 @@ impl Standbys {
         Self {
             resting: Vec::with_capacity(threads.len()),
             watcher: None,
+            deputy: None,
             last_look: (Time::DAWN, 0),
         }
     }
@@ -109,12 +115,74 @@ impl Watcher {
     }
 }
 
+/// Where a standby thread sleeps.
+#[derive(Debug, Default)]
+pub(super) struct Bunk {
+    pub parker: Parker,
+    steering: Lock<Steering>,
+}
+
+impl Bunk {
+    pub(super) fn bind(&self) {
+        self.parker.bind();
+        self.steering.lock().bind();
+    }
+
+    fn sleep(&self, limit: Option<Duration>) {
+        self.parker.park(limit);
+        let undo = self.steering.lock().take_undo();
+        undo();
+    }
+}
+
+impl Pool {
+    pub(super) fn bunk(&self, thread: usize) -> &Bunk {
+        &self.bunks[thread - self.config.workers]
+    }
+
+    /// Wakes a standby thread where it takes the core from a poll that `deadline` outranks.
+    #[cold]
+    pub(super) fn wake_standby(&self, thread: usize, deadline: Time, origin: Origin) {
+        if Worker::with(|worker| {
+            worker.is_some_and(|worker| worker.index == thread && std::ptr::eq(worker.pool(), self))
+        }) {
+            return self.bunk(thread).parker.unpark();
+        }
+        let as_urgent = self.seats.iter().filter(|seat| seat.deadline() <= deadline);
+        // The IO thread must get back to its sockets, and would wait for a tick if it lost its core.
+        let waker =
+            os::current_cpu().filter(|_| matches!(origin, Origin::Elsewhere | Origin::Poller));
+        let others = (self.config.workers..self.seats.len()).filter(|&other| other != thread);
+        let standbys = others.filter_map(|other| self.seats[other].cpu());
+        let cores = as_urgent.filter_map(|seat| seat.cpu()).chain(waker).chain(standbys);
+        self.bunk(thread).steering.lock().avoid(cores);
+        self.bunk(thread).parker.unpark();
+    }
+}
+
 impl Worker {
+    /// Rests until the next timer and fires it, so that its job needs one wake-up and not two.
+    fn wait_for_timer(&self) {
+        let (pool, clock) = (self.pool(), self.shared.clock());
+        let due = clock.deputize();
+        pool.seats[self.index].note_cpu();
+        pool.bunk(self.index).sleep((!due.is_never()).then(|| due.since(now())));
+        pool.seats[self.index].forget_cpu();
+        let mut state = pool.lock();
+        // The last in the list is the first to be called.
+        state.standbys.resting.sort_by_key(|&thread| thread == self.index);
+        drop(state);
+        self.fires_timers.set(true);
+        clock.fire_as_deputy();
+        self.fires_timers.set(false);
+        pool.lock().standbys.deputy = None;
+    }
+
     /// Waits for a job to preempt with. `None` at shutdown.
     #[cold]
     pub(super) fn stand_by(&self) -> Option<Next> {
         let pool = self.pool();
-        let parker = &pool.standby_parkers[self.index - pool.config.workers];
+        let bunk = pool.bunk(self.index);
         let mut listed = false;
         while !pool.is_stopping() {
             let mut state = pool.lock();
@@ -122,9 +190,19 @@ impl Worker {
                 if !std::mem::replace(&mut listed, true) {
                     state.standbys.resting.push(self.index);
                 }
+                let deputy = state.roster.is_full() && state.standbys.deputy.is_none();
+                if deputy {
+                    // Called last meanwhile: if it is late for its timer, it is stuck behind something.
+                    state.standbys.deputy = Some(self.index);
+                    state.standbys.resting.sort_by_key(|&thread| thread != self.index);
+                }
                 // This may call this very thread, if a job had found none resting.
                 pool.unlock(state, Origin::Elsewhere);
-                parker.park(None);
+                if deputy {
+                    self.wait_for_timer()
+                } else {
+                    bunk.sleep(None)
+                }
                 continue;
             }
             listed = false;
@@ -135,7 +213,7 @@ impl Worker {
             match state.standbys.look(job, now(), polls) {
                 Verdict::LookAgain(after) => {
                     drop(state);
-                    parker.park(Some(after));
+                    bunk.sleep(Some(after));
                 }
                 Verdict::Rest => state.standbys.watcher = None,
                 Verdict::Preempt => {

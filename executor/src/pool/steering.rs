@@ -1,9 +1,9 @@
-//! Keeps a worker that is being woken off the cores that other workers are using.
+//! Keeps a thread that is being woken off the cores where it would do harm.
 //!
-//! The kernel sometimes puts a woken thread beside its waker though another core is idle, and some
-//! kernels for virtual machines do so whenever the load is light. The two workers would then take
-//! turns of several milliseconds. So the waker narrows the sleeper's affinity, and the sleeper
-//! widens it again.
+//! The kernel often puts a woken thread beside its waker, and some kernels for virtual machines do
+//! so even when another core is idle. Whichever of the two loses the core then waits for the next
+//! scheduler tick, which is milliseconds away. So the waker narrows the sleeper's affinity, and the
+//! sleeper widens it again.
 
 use crate::os::{Affinity, ThreadId};
 
@@ -15,24 +15,25 @@ pub(super) struct Steering {
 }
 
 impl Steering {
+    /// Called by the thread that is to be steered.
     pub(super) fn bind(&mut self) {
         self.thread = Some(ThreadId::current());
     }
 
-    /// For a sleeping worker. Does nothing if that would leave it no core.
-    pub(super) fn avoid(&mut self, busy: impl Iterator<Item = usize>) {
-        let mut busy = busy.peekable();
-        if let Some(thread) = self.thread.filter(|_| busy.peek().is_some())
-            && let Some(allowed) = thread.affinity()
-            && allowed.without(busy).is_some_and(|narrowed| thread.set_affinity(&narrowed))
+    /// For a sleeping thread. If not all of these cores can be avoided, the first ones are.
+    pub(super) fn avoid(&mut self, cores: impl Iterator<Item = usize>) {
+        let mut cores = cores.peekable();
+        if let Some(thread) = self.thread.filter(|_| cores.peek().is_some())
+            && let Some(allowed) = self.original.or_else(|| thread.affinity())
+            && allowed.without(cores).is_some_and(|narrowed| thread.set_affinity(&narrowed))
         {
             self.original = Some(allowed);
         }
     }
 
-    /// What the woken worker must undo, once it has let go of the sleepers' lock.
-    pub(super) fn take_undo(&mut self) -> Option<impl FnOnce() + use<>> {
-        let (thread, original) = self.thread.zip(self.original.take())?;
-        Some(move || _ = thread.set_affinity(&original))
+    /// What the woken thread must undo, once it has let go of the lock around this.
+    pub(super) fn take_undo(&mut self) -> impl FnOnce() + use<> {
+        let undo = self.thread.zip(self.original.take());
+        move || _ = undo.map(|(thread, original)| thread.set_affinity(&original))
     }
 }

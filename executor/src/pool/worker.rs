@@ -24,12 +24,13 @@ pub(super) type Next = (Runnable, Time);
 
 /// The state of a worker or standby thread that only it touches.
 pub(crate) struct Worker {
-    shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
     pool: Arc<Pool>,
     pub(super) index: usize,
     /// The task just polled, if it was woken meanwhile.
     again: Cell<Option<Runnable>>,
     among: Cell<Among>,
+    pub(super) fires_timers: Cell<bool>,
     pub(super) balance: Balance,
     pub(super) share: Option<Share>,
 }
@@ -40,7 +41,7 @@ impl Worker {
         let pool = shared.pool();
         match index.checked_sub(pool.config.workers) {
             None => pool.idle.bind(index),
-            Some(standby) => pool.standby_parkers[standby].bind(),
+            Some(_) => pool.bunk(index).bind(),
         }
         if let Some(priorities) = &mut pool.lock().priorities {
             priorities.enrol(index, ThreadId::current());
@@ -52,6 +53,7 @@ impl Worker {
             index,
             again: Cell::new(None),
             among: Cell::new(Among::Last),
+            fires_timers: Cell::new(false),
             balance: Balance::new(index),
         }
     }
@@ -89,7 +91,11 @@ impl Worker {
 
     #[inline]
     pub(crate) fn origin(&self) -> Origin {
-        if self.is_standby() { Origin::Elsewhere } else { Origin::Worker(self.index) }
+        match self.is_standby() {
+            false => Origin::Worker(self.index),
+            true if self.fires_timers.get() => Origin::Timer,
+            true => Origin::Elsewhere,
+        }
     }
 
     /// Makes a task ready. The one being polled is kept back, for it may well be next again.

@@ -1,5 +1,6 @@
 //! What the crate takes from the platform, swapped for loom's models under `--cfg presync_loom`.
 
+mod bell;
 #[cfg(all(target_os = "linux", not(presync_loom)))]
 mod futex_lock;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
@@ -7,6 +8,7 @@ mod portable_lock;
 mod scoped;
 mod site;
 
+pub(crate) use bell::Bell;
 #[cfg(all(target_os = "linux", not(presync_loom)))]
 pub use futex_lock::{Lock, LockGuard};
 #[cfg(presync_loom)]

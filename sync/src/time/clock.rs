@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::sync::{Arc, LazyLock};
 use std::task::Waker;
-use std::thread::{self, Thread};
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
 use super::Time;
 use crate::job::with_host;
-use crate::sys::Lock;
+use crate::sys::{Bell, Lock};
 
 /// The present time on the calling thread's clock.
 #[inline]
@@ -62,10 +62,15 @@ pub struct Clock {
 struct Timers {
     pending: BTreeMap<TimerKey, Waker>,
     issued: u64,
-    driver: Option<Thread>,
-    /// When the driver next looks by itself; `DAWN` while it is awake.
+    driver: Option<Arc<Bell>>,
+    /// When the driver next looks; `DAWN` while it is awake.
     asleep_until: Time,
+    /// When a deputy next fires timers.
+    deputy_at: Time,
 }
+
+/// How long the driver leaves a timer to a deputy.
+const DEPUTY_GRACE: Duration = Duration::from_micros(70);
 
 impl Clock {
     /// Follows the monotonic clock. A thread must call [`Clock::drive`].
@@ -79,8 +84,13 @@ impl Clock {
     }
 
     fn new(simulated: Option<AtomicI64>) -> Self {
-        let timers =
-            Timers { pending: BTreeMap::new(), issued: 0, driver: None, asleep_until: Time::DAWN };
+        let timers = Timers {
+            pending: BTreeMap::new(),
+            issued: 0,
+            driver: None,
+            asleep_until: Time::DAWN,
+            deputy_at: Time::NEVER,
+        };
         Self { simulated, closed: AtomicBool::new(false), timers: Lock::new(timers) }
     }
 
@@ -135,37 +145,62 @@ impl Clock {
 
     /// Fires timers on the calling thread until [`Clock::close`].
     pub fn drive(&self) {
-        // The default slack lets the kernel wake us 50 us late.
-        #[cfg(target_os = "linux")]
-        let _ = rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(1));
-        self.timers.lock().driver = Some(thread::current());
-        while !self.is_closed() {
+        let bell = Arc::new(Bell::new());
+        self.timers.lock().driver = Some(Arc::clone(&bell));
+        loop {
             self.fire(self.now());
-            let next = {
-                let mut timers = self.timers.lock();
-                timers.asleep_until = timers.next_due();
-                timers.asleep_until
-            };
-            // A waker that parks this thread may have used up `close`'s unpark.
+            let mut timers = self.timers.lock();
             if self.is_closed() {
+                timers.driver = None;
                 return;
-            } else if next.is_never() {
-                thread::park();
-            } else {
-                thread::park_timeout(next.since(self.now()));
             }
-            self.timers.lock().asleep_until = Time::DAWN;
+            let target = timers.driver_target();
+            let wait = self.set_driver(&mut timers, target);
+            drop(timers);
+            bell.wait(wait);
+            // A deputy that has not come by now is not coming soon.
+            let mut timers = self.timers.lock();
+            (timers.asleep_until, timers.deputy_at) = (Time::DAWN, Time::NEVER);
+        }
+    }
+
+    fn set_driver(&self, timers: &mut Timers, at: Time) -> Option<Duration> {
+        let wait = (!at.is_never()).then(|| at.since(self.now()));
+        timers.asleep_until = at;
+        timers.driver.as_ref().inspect(|bell| bell.set(wait));
+        wait
+    }
+
+    /// Makes the caller the driver's deputy for the next timer, and says when that is due. A thread
+    /// that can run the woken task itself saves a wake-up. The driver steps in if it is late.
+    pub fn deputize(&self) -> Time {
+        let mut timers = self.timers.lock();
+        timers.deputy_at = timers.next_due();
+        self.retarget(&mut timers);
+        timers.deputy_at
+    }
+
+    /// Ends [`Clock::deputize`], and fires what is due.
+    pub fn fire_as_deputy(&self) {
+        self.fire(self.now());
+        let mut timers = self.timers.lock();
+        timers.deputy_at = Time::NEVER;
+        self.retarget(&mut timers);
+    }
+
+    fn retarget(&self, timers: &mut Timers) {
+        let target = timers.driver_target();
+        if ![Time::DAWN, target].contains(&timers.asleep_until) {
+            self.set_driver(timers, target);
         }
     }
 
     /// Stops the driver. Pending timers are woken early, so that they move to another clock.
     pub fn close(&self) {
-        let driver = {
-            let mut timers = self.timers.lock();
-            self.closed.store(true, Release);
-            timers.driver.take()
-        };
-        driver.inspect(Thread::unpark);
+        let mut timers = self.timers.lock();
+        self.closed.store(true, Release);
+        self.set_driver(&mut timers, Time::DAWN);
+        drop(timers);
         self.fire(Time::NEVER);
     }
 
@@ -185,16 +220,18 @@ impl Clock {
         let key = (at, timers.issued);
         timers.pending.insert(key, waker);
         if at < timers.asleep_until {
-            timers.asleep_until = at;
-            let driver = timers.driver.clone();
-            drop(timers);
-            driver.inspect(Thread::unpark);
+            self.retarget(&mut timers);
         }
         Ok(Alarm { clock: Arc::clone(self), key })
     }
 }
 
 impl Timers {
+    fn driver_target(&self) -> Time {
+        let due = self.next_due();
+        if self.deputy_at <= due { due + DEPUTY_GRACE } else { due }
+    }
+
     fn next_due(&self) -> Time {
         self.pending.first_key_value().map_or(Time::NEVER, |(key, _)| key.0)
     }
