@@ -204,6 +204,18 @@ impl Machine {
         soonest
     }
 
+    /// Whether the tasks just dispatched are still the most urgent, and need no poll.
+    pub(super) fn is_settled(&self, assigned: &[Option<Arc<Job>>]) -> bool {
+        let state = self.state.lock();
+        let last =
+            state.queue.values().take(self.processors).last().map(|task| state.tasks[task].place);
+        assigned
+            .iter()
+            .flatten()
+            .map(|job| &state.tasks[&job.number()])
+            .all(|task| Some(task.place) <= last && task.runnable.is_none())
+    }
+
     /// Gives `elapsed` of processor time to the tasks that were dispatched. Those whose work that
     /// completes are woken and listed in `completed`, most urgent first.
     pub(super) fn spend(&self, elapsed: Duration, completed: &mut Vec<(u64, Waker)>) {

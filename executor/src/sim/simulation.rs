@@ -187,6 +187,11 @@ impl Simulation {
                     continue;
                 }
                 let work = machine.dispatch(&mut assigned).map_or(Time::NEVER, |left| now + left);
+                if !machine.is_settled(&assigned) {
+                    // Starting a task's budget has postponed its deadline.
+                    deschedule(&assigned);
+                    continue;
+                }
                 let next = work.min(self.round_up(clock.next_due())).min(until);
                 if next.is_never() {
                     return;
@@ -195,10 +200,7 @@ impl Simulation {
                 clock.advance(next);
                 polls = 0;
                 machine.spend(next.since(now), &mut completed);
-                for job in assigned.iter().flatten() {
-                    Supervision::descheduled(job);
-                    job.enter_phase(Phase::Queued);
-                }
+                deschedule(&assigned);
                 // Work that completes goes on at once, ahead of whatever else this instant brings.
                 for (task, waker) in completed.drain(..) {
                     waker.wake();
@@ -211,6 +213,13 @@ impl Simulation {
 
     fn round_up(&self, time: Time) -> Time {
         Time::from_nanos(time.nanos().saturating_add((-time.nanos()).rem_euclid(self.resolution)))
+    }
+}
+
+fn deschedule(assigned: &[Option<Arc<Job>>]) {
+    for job in assigned.iter().flatten() {
+        Supervision::descheduled(job);
+        job.enter_phase(Phase::Queued);
     }
 }
 

@@ -173,14 +173,14 @@ impl Operation<'_> {
                 leased.unwrap_or_else(|who| self.grant(who, terms, asked, false)),
             ));
         }
-        // An unmeasured background request reads no clock, and tolerates nothing should it inherit.
-        let mut horizon = Time::DAWN;
+        // An unmeasured background request reads no clock.
         if traced || rank != Rank::BACKGROUND || !terms.is_plain() || self.core.is_measured() {
             asked.at = self.now.get();
-            let planned = asked.plan.as_ref().map(|plan| plan.tolerance);
-            let known = || self.state.holds.longest_by_others(who.task, asked.at);
-            horizon = asked.at + terms.tolerance().or(planned).unwrap_or_else(known);
         }
+        // Without a nest it is passed only by holds that fit the claim which refuses it. One of
+        // those costs it no more than the default tolerance, so that needs no horizon.
+        let tolerance = terms.tolerance().or(asked.plan.as_ref().map(|plan| plan.tolerance));
+        let horizon = tolerance.map_or(Time::NEVER, |tolerance| self.now.get() + tolerance);
         let party = Party::new(who, nest.map(|plan| Detail::Nested(Arc::clone(plan), Vec::new())));
         let ask = Ask { rank, permits: terms.permits, hold: asked.hold, horizon };
         let key = self.state.arbiter.request(ask, party);

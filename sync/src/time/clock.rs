@@ -26,11 +26,6 @@ pub fn now() -> Time {
 pub(crate) struct Now(Option<Time>);
 
 impl Now {
-    #[cfg(test)]
-    pub(crate) fn at(time: Time) -> Self {
-        Self(Some(time))
-    }
-
     #[inline]
     pub(crate) fn get(&mut self) -> Time {
         *self.0.get_or_insert_with(now)

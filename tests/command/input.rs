@@ -1,0 +1,128 @@
+//! The four formats, as people save them, and what bad files are told.
+
+use crate::presync;
+
+const TABLE: &str = "name,offset,wcet,deadline,period\nmötor,0,1,4,5\nlidar,2,6,20,25\n";
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn every_form_of_one_set_reads_the_same() {
+    let expected = presync("simulate - --json --until 50", TABLE).json();
+    assert_eq!(
+        expected["jobs"][10],
+        serde_json::json!({"task": "lidar", "release": 2, "deadline": 22, "finish": 9, "waited": 0})
+    );
+    let json = r#"{"processors": 1, "comment": "x", "tasks": [{"name": "mötor", "wcet": "1000us", "deadline": 4.0, "period": "5"},
+        {"name": "lidar", "offset": 2, "steps": [{"run": 6}], "deadline": "0.02s", "period": 25, "id": 4}]}"#;
+    let toml = "# x\nprocessors = 1\n[[tasks]]\nname = 'mötor'\nwcet = 1\ndeadline = 4\nperiod = 5\n\
+        [[tasks]]\nname = 'lidar'\noffset = 2\nwcet = 6\ndeadline = 20\nperiod = 25\n";
+    let texts = [
+        json.to_owned(),
+        toml.to_owned(),
+        TABLE.replace(',', ";"),
+        TABLE.replace(',', "\t"),
+        TABLE.replace(',', " , ").replace('\n', ",,\n,,,,\n\n"),
+        format!("sep=,\nRobot tasks: name and period,,,,\n\n{TABLE}"),
+        "PERIOD,\"Name\",Deadline,WCET (us),Offset\n5,mötor,4,1000,\n25,\"lidar\",20.0,6000,2"
+            .to_owned(),
+    ];
+    for text in texts {
+        let marked = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+        let saved = [
+            marked.clone().into_bytes(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(&text, u16::to_le_bytes),
+        ];
+        for bytes in saved.into_iter().chain([text.clone().into_bytes()]) {
+            assert_eq!(presync("simulate - --json --until 50", bytes).json(), expected, "{text}");
+        }
+    }
+}
+
+#[test]
+fn the_papers_lines_are_its_figure_5() {
+    let expected = presync("simulate figure5.json --json", "").json();
+    assert_eq!(presync("simulate figure5.txt --json", "").json(), expected);
+    let typed = format!(
+        "Figure 5\r\n\r\n{}",
+        include_str!("../../examples/tasksets/figure5.txt")
+            .to_lowercase()
+            .replace(';', "; ")
+            .replace('\n', ";\r\n")
+    );
+    assert_eq!(presync("simulate - --json", typed).json(), expected);
+}
+
+#[test]
+fn bad_input_is_refused_with_its_place_and_cause() {
+    let tasks = |tasks: &str| format!("{{\"processors\": 1, \"tasks\": [\n{tasks}]}}").into_bytes();
+    let steps =
+        |steps: &str| tasks(&format!(r#"{{"name": "a", "period": 9, "steps": [{steps}]}}"#));
+    let cases: Vec<(Vec<u8>, &str)> = vec![
+        (
+            steps(r#"{"lock": "A"}"#),
+            r#":2: task "a": step 1: unbalanced locks: "A" is never unlocked"#,
+        ),
+        (
+            steps(r#"{"run": 1}, {"unlock": "A"}"#),
+            r#"step 2: unbalanced locks: "A" is unlocked but not held"#,
+        ),
+        (steps(r#"{"lock": "A"}, {"lock": "A"}"#), "already held"),
+        (steps(r#"{"join": "b"}"#), r#"joins "b", an unknown task"#),
+        (steps(r#"{"join": "a"}"#), r#"circular join: "a" joins "a""#),
+        (steps(r#"{"run": 1, "sleep": 1}"#), "step 1: give exactly one of"),
+        (steps(r#"{"run": -1}"#), "it is negative"),
+        (steps(r#"{"run": 1.5}"#), "ticks are whole"),
+        (steps(r#"{"run": "3 weeks"}"#), "the units are"),
+        (steps(r#"{"run": 18446744073709551615}"#), "ten years"),
+        (tasks(r#"{"wcet": 1, "period": 0}"#), "the period is zero"),
+        (tasks(r#"{"wcet": 1}"#), "needs a deadline or a period"),
+        (tasks(r#"{"wcet": 1, "perod": 2}"#), ":2:19: unknown key `perod`: did you mean `period`?"),
+        (tasks(r#"{"wcet": 1, "wcet": 2}"#), "given twice"),
+        (
+            tasks("{\"wcet\": 1, \"period\": 2},\n{\"name\": \"t0\", \"wcet\": 1, \"period\": 2}"),
+            ":3: task \"t0\": duplicate name",
+        ),
+        (tasks(r#"{"wcet": "1ns", "period": "2ns"}"#), "jobs, and the limit is 5000000"),
+        (tasks(&"{},".repeat(5000)), "limit of 4096 tasks"),
+        (tasks(""), "no tasks"),
+        (
+            b"processors = 1\n[[tasks]]\nwcet = 1\ndedline = 2".into(),
+            ":4: unknown key `dedline`: did you mean `deadline`?",
+        ),
+        (
+            b"title\n\nname,wcet,period\n\na,1,\"1,000\"".into(),
+            ":5: column `period`: \"1,000\" is not a time",
+        ),
+        (b"name,wcet,period\na,1,1.000".into(), "thousands or decimals"),
+        (b"name,wcet,period\na,1,2,3".into(), "column 4, which has no heading"),
+        (b"name,wcet,priod".into(), "did you mean `period`?"),
+        (b"name,wcet,period\nm\xF6tor,1,2".into(), ":2: byte 0xF6 is not UTF-8"),
+        (
+            b"p1:A=1;B=3;D=8\np2:A=1;B=3;D=8;R=2-7".into(),
+            ":2: R=2-7 is not a range within the burst",
+        ),
+        (b" \n".into(), "empty"),
+        (vec![b' '; 17 << 20], "limit of 16 MiB"),
+    ];
+    for (input, cause) in cases {
+        let ran = presync("simulate -", input);
+        assert!(
+            ran.error.starts_with("presync: standard input") && ran.error.contains(cause),
+            "{cause}: {}",
+            ran.error
+        );
+        assert_eq!((ran.status, &*ran.out), (2, ""));
+    }
+    for (arguments, cause) in [
+        ("analyze absent.json", "absent.json"),
+        ("simulate table1.json --svg table1.json", "overwrite"),
+    ] {
+        let ran = presync(arguments, "");
+        assert!(ran.status == 2 && ran.error.contains(cause), "{}", ran.error);
+    }
+}

@@ -1,0 +1,220 @@
+//! The tower layers and hyper's runtime traits, with real clients on loopback.
+
+#[path = "../examples/axum_service/app.rs"]
+mod app;
+mod support;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::http::{Request, Response, StatusCode};
+use axum::routing::get;
+use hyper::rt::Executor as _;
+use presync::hyper::{Executor, Timer};
+use presync::task::MissPolicy;
+use presync::tower::{DeadlineLayer, ForwardDeadlineLayer};
+use presync::{Deadline, Handle, Preemption, with_deadline};
+use support::*;
+use tokio::net::TcpListener;
+use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+use tower::{Layer, ServiceExt};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+async fn with_axum(routes: Router) -> SocketAddr {
+    watchdog();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async { axum::serve(listener, routes).await });
+    address
+}
+
+/// Serves with connections and streams as presync tasks.
+async fn with_hyper(routes: Router) -> SocketAddr {
+    watchdog();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, executor) =
+        (listener.local_addr().unwrap(), Executor::new(Handle::current()).ahead_of_jobs());
+    executor.clone().execute(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let mut server = hyper_util::server::conn::auto::Builder::new(executor.clone());
+            server.http1().timer(Timer::new()).header_read_timeout(SECOND);
+            let service = hyper_util::service::TowerToHyperService::new(routes.clone());
+            executor.execute(async move {
+                server.serve_connection(hyper_util::rt::TokioIo::new(socket), service).await
+            });
+        }
+    });
+    address
+}
+
+fn clients() -> [reqwest::Client; 2] {
+    let plain = || reqwest::Client::builder().no_proxy();
+    [plain().http1_only(), plain().http2_prior_knowledge()].map(|client| client.build().unwrap())
+}
+
+/// The handler's time left, to the nearest 100 s.
+async fn time_left() -> String {
+    Deadline::current().map_or("none".into(), |deadline| {
+        ((deadline.remaining().as_secs() + 50) / 100 * 100).to_string()
+    })
+}
+
+fn layer() -> DeadlineLayer {
+    DeadlineLayer::new(900 * SECOND)
+        .route("/fast", 100 * SECOND)
+        .route("/fast/bulk", Duration::MAX)
+        .header("x-timeout".try_into().unwrap())
+        .floor(200 * SECOND)
+}
+
+#[presync::test(worker_threads = 2)]
+async fn a_requests_deadline_comes_from_its_headers_or_its_route() {
+    let routes = || Router::new().fallback(time_left).layer(layer());
+    for (server, client) in [with_axum(routes()).await, with_hyper(routes()).await]
+        .into_iter()
+        .flat_map(|server| clients().map(|client| (server, client)))
+    {
+        for (path, header, value, expected) in [
+            ("faster", "x-other", "1", "200 900"),
+            ("fast/one", "x-other", "1", "200 100"),
+            ("fast/bulk", "x-other", "1", "200 none"),
+            ("", "grpc-timeout", "5M", "200 300"),
+            ("", "x-timeout", "400000", "200 400"),
+            ("fast", "grpc-timeout", "1n", "200 200"),
+            ("fast", "grpc-timeout", "soon", "200 100"),
+            ("", "x-timeout", "-1", "200 900"),
+            ("", "x-timeout", "0", "504 "),
+        ] {
+            let response = client
+                .get(format!("http://{server}/{path}"))
+                .header(header, value)
+                .send()
+                .await
+                .unwrap();
+            assert_eq!(
+                format!("{} {}", response.status().as_u16(), response.text().await.unwrap()),
+                expected,
+                "{path} {value}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_example_answers_quotes_while_its_workers_are_busy() {
+    let runtime = runtime(2, Preemption::Auto);
+    let _gates = [(); 2].map(|()| occupy(&runtime, Deadline::NEVER));
+    runtime.block_on(async {
+        let server = with_axum(app::routes().layer(app::deadlines())).await;
+        for (client, price) in clients().into_iter().zip(1..) {
+            let get = async |path: &str| {
+                client
+                    .get(format!("http://{server}/{path}"))
+                    .header("x-timeout", "100s")
+                    .send()
+                    .await?
+                    .text()
+                    .await
+            };
+            assert_eq!(get("quote").await.unwrap(), format!("price {price}\n"));
+            assert_eq!(get("report").await.unwrap(), format!("report {price} at price {price}\n"));
+        }
+    });
+    assert_eq!(runtime.metrics().by_name["/quote"].jobs, 2);
+}
+
+#[presync::test]
+async fn grpc_calls_are_served_or_refused_as_too_late() {
+    let health =
+        tonic::service::Routes::new(tonic_health::server::health_reporter().1).into_axum_router();
+    let server = with_hyper(health.layer(layer())).await;
+    let channel = tonic::transport::Endpoint::from_shared(format!("http://{server}"))
+        .unwrap()
+        .connect()
+        .await
+        .unwrap();
+    let mut request = tonic::Request::new(HealthCheckRequest::default());
+    request.set_timeout(LONG);
+    assert_eq!(
+        HealthClient::new(channel.clone()).check(request).await.unwrap().get_ref().status,
+        1
+    );
+    // tonic's client would itself fail a `grpc-timeout` of zero.
+    let mut late = tonic::Request::new(HealthCheckRequest::default());
+    late.metadata_mut().insert("x-timeout", 0.into());
+    assert_eq!(
+        HealthClient::new(channel).check(late).await.unwrap_err().code(),
+        tonic::Code::DeadlineExceeded
+    );
+}
+
+#[presync::test]
+async fn a_dropped_connection_cancels_its_job_and_a_silent_one_times_out() {
+    let (started, dropped) = (shared(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
+    let counter = Arc::clone(&dropped);
+    let handler = async move || {
+        (Counted(counter), started.fetch_add(1, SeqCst), presync::time::sleep(LONG).await).2
+    };
+    let server = with_hyper(Router::new().route("/", get(handler)).layer(layer())).await;
+    let mut socket = std::net::TcpStream::connect(server).unwrap();
+    socket.write_all(b"GET / HTTP/1.1\r\nhost: x\r\n\r\n").unwrap();
+    eventually(|| started.load(SeqCst) == 1);
+    drop(socket);
+    eventually(|| dropped.load(SeqCst) == 1);
+
+    let mut silent = std::net::TcpStream::connect(server).unwrap();
+    silent.write_all(b"GET / HTTP/1.1\r\n").unwrap();
+    assert!(std::io::read_to_string(silent).is_ok());
+}
+
+#[test]
+fn a_request_that_waited_too_long_never_reaches_its_handler() {
+    simulation(1).run(async {
+        let handled = shared(AtomicUsize::new(0));
+        let handler = async || (handled.fetch_add(1, SeqCst), work(10).await).1;
+        let call = async |layer: DeadlineLayer| {
+            Router::new()
+                .fallback(handler)
+                .layer(layer)
+                .oneshot(Request::new(Body::empty()))
+                .await
+                .unwrap()
+                .status()
+        };
+        let (late, _) = tokio::join!(call(DeadlineLayer::new(ms(5))), job(1, work(6)));
+        assert_eq!((late, handled.load(SeqCst)), (StatusCode::GATEWAY_TIMEOUT, 0));
+        assert_eq!(call(DeadlineLayer::new(ms(5))).await, StatusCode::OK);
+        assert_eq!(
+            (call(DeadlineLayer::new(ms(5)).on_miss(MissPolicy::Cancel)).await, now_ms()),
+            (StatusCode::GATEWAY_TIMEOUT, 21)
+        );
+    });
+}
+
+#[tokio::test]
+async fn the_time_left_crosses_to_the_next_service_also_on_plain_tokio() {
+    let server = with_axum(Router::new().fallback(time_left).layer(layer())).await;
+    let send = tower::service_fn(async |request: Request<&'static str>| {
+        let [client, _] = clients();
+        Ok::<_, reqwest::Error>(Response::new(
+            client.execute(request.try_into()?).await?.text().await?,
+        ))
+    });
+    let client = ForwardDeadlineLayer::new().layer(send);
+    for (deadline, own, expected) in
+        [(500 * SECOND, "9H", "500"), (500 * SECOND, "300S", "300"), (Duration::MAX, "", "900")]
+    {
+        let request =
+            Request::get(format!("http://{server}/")).header("grpc-timeout", own).body("").unwrap();
+        assert_eq!(
+            with_deadline(deadline, client.clone().oneshot(request)).await.unwrap().body(),
+            expected
+        );
+    }
+}

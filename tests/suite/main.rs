@@ -1,0 +1,22 @@
+//! The library as its users see it. Logic runs on virtual time or is polled by hand.
+
+mod analysis;
+mod channel;
+mod futurelock;
+mod inheritance;
+mod mutex;
+mod overload;
+mod periodic;
+mod preemption;
+mod properties;
+mod protocol;
+#[cfg(target_os = "linux")]
+mod real_time;
+mod runtime;
+mod rwlock;
+mod scheduling;
+mod semaphore;
+mod simulation;
+#[path = "../support/mod.rs"]
+mod support;
+mod timers;

@@ -1,0 +1,109 @@
+//! Standby threads. Workers are held at gates, so a job that ends can only have preempted.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::mpsc;
+
+use presync::Preemption::{Auto, Off};
+use presync::sync::Mutex;
+use presync::{Builder, Deadline, PreemptionSupport, Runtime};
+use tokio::io::AsyncReadExt;
+
+use crate::support::*;
+
+/// Whether a task stays queued. A wrong `true` takes a thread that is this late.
+fn stays_queued(runtime: &Runtime, when: Deadline) -> bool {
+    let task = runtime.spawn_with_deadline(when, async {});
+    std::thread::sleep(ms(50));
+    !task.is_finished()
+}
+
+#[test]
+fn every_kind_of_wake_preempts() {
+    let (runtime, mutex) = (runtime(2, Auto), shared(Mutex::new(())));
+    let _gates = [(); 2].map(|()| occupy(&runtime, Deadline::NEVER));
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, held) = (listener.local_addr().unwrap(), mutex.try_lock().unwrap());
+    let job = runtime.spawn_with_deadline(LONG, async move {
+        for _ in 0..20 {
+            presync::time::sleep(ms(1)).await;
+        }
+        let byte = tokio::net::TcpStream::connect(address).await?.read_u8().await;
+        drop(mutex.lock().await);
+        byte
+    });
+    listener.accept().unwrap().0.write_all(&[7]).unwrap();
+    eventually(|| mutex.stats().waits == 1);
+    drop(held);
+    assert_eq!(runtime.block_on(job).unwrap().unwrap(), 7);
+    assert!(
+        runtime.metrics().preemptions > 1 && runtime.preemption() != PreemptionSupport::Cooperative
+    );
+}
+
+#[test]
+fn a_job_woken_by_the_long_poll_itself_preempts_it_even_after_many_short_ones() {
+    let runtime = runtime(1, Auto);
+    let long = runtime.spawn(async {
+        for _ in 0..5000 {
+            presync::spawn_with_deadline(LONG, async {}).await.unwrap();
+        }
+        let (ran, has_run) = mpsc::channel();
+        presync::spawn_with_deadline(LONG, async move { ran.send(()) });
+        has_run.recv()
+    });
+    assert_eq!(runtime.block_on(long).unwrap(), Ok(()));
+}
+
+#[test]
+fn each_more_urgent_job_preempts_again_up_to_the_bound() {
+    watchdog();
+    let runtime = Builder::new().worker_threads(1).standby_threads(2).build().unwrap();
+    let _gates = [occupy(&runtime, due(50)), occupy(&runtime, due(40))];
+    assert!(stays_queued(&runtime, due(40)) && stays_queued(&runtime, Deadline::NEVER));
+    let last = occupy(&runtime, due(30));
+    assert!(stays_queued(&runtime, due(20)));
+    drop(last);
+    eventually(|| runtime.metrics().queue_depth == 2);
+}
+
+#[test]
+fn off_never_preempts() {
+    let runtime = runtime(1, Off);
+    let _gate = occupy(&runtime, Deadline::NEVER);
+    assert!(stays_queued(&runtime, due(1)));
+    assert_eq!(runtime.preemption(), PreemptionSupport::Cooperative);
+}
+
+#[test]
+fn concurrency_falls_back_as_polls_return() {
+    let (runtime, polls) = (runtime(1, Auto), shared(AtomicUsize::new(0)));
+    runtime.spawn(async {
+        loop {
+            polls.fetch_add(1, SeqCst);
+            presync::checkpoint().await;
+        }
+    });
+    let preempted = occupy(&runtime, due(20));
+    let urgent = occupy(&runtime, due(10));
+    drop(preempted);
+    let before = polls.load(SeqCst);
+    assert!(stays_queued(&runtime, due(30)));
+    // It may have been between a checkpoint and its count.
+    assert!(polls.load(SeqCst) <= before + 1);
+    drop(urgent);
+    eventually(|| polls.load(SeqCst) > before + 1);
+}
+
+#[test]
+fn a_running_holder_is_protected_while_it_inherits() {
+    let (runtime, mutex) = (runtime(1, Auto), shared(Mutex::new(())));
+    let (gate, opened) = mpsc::channel::<()>();
+    runtime.spawn(async move { (mutex.lock().await, opened.recv()).1 });
+    eventually(|| mutex.try_lock().is_err());
+    let mut waiter = hand(10, mutex.lock());
+    assert!(waiter.poll().is_pending() && stays_queued(&runtime, due(20)));
+    drop(waiter);
+    eventually(|| runtime.metrics().queue_depth == 0);
+    drop(gate);
+}

@@ -1,0 +1,101 @@
+//! Random programs of declared nests, claims, time-outs and aborts, on virtual time.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use presync::sync::Mutex;
+use presync::{Deadline, JoinHandle};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use crate::support::*;
+
+/// Each lock, and whether someone is inside it.
+type Locks = [(Mutex<()>, AtomicBool); 4];
+
+#[derive(Clone, Debug)]
+struct Round {
+    pause: u64,
+    nest: Vec<usize>,
+    hold: Option<u64>,
+    claim: Option<u64>,
+    time_out: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+struct Program {
+    due: Option<u64>,
+    aborted_at: Option<u64>,
+    rounds: Vec<Round>,
+}
+
+fn programs() -> impl Strategy<Value = Vec<Program>> {
+    let rarely = |below: u64| prop::option::weighted(0.25, 0..below);
+    let nest = prop::sample::subsequence(vec![0, 1, 2, 3], 1..=3).prop_shuffle();
+    let round = (0..4u64, nest, prop::option::of(0..8u64), rarely(6), rarely(8)).prop_map(
+        |(pause, nest, hold, claim, time_out)| Round { pause, nest, hold, claim, time_out },
+    );
+    let program =
+        (prop::option::weighted(0.7, 1..60u64), rarely(20), prop::collection::vec(round, 1..4))
+            .prop_map(|(due, aborted_at, rounds)| Program { due, aborted_at, rounds });
+    prop::collection::vec(program, 2..7)
+}
+
+struct Inside(&'static AtomicBool);
+
+impl Drop for Inside {
+    fn drop(&mut self) {
+        self.0.store(false, SeqCst);
+    }
+}
+
+async fn take_nest(locks: &'static Locks, round: &Round) {
+    let mut held = Vec::new();
+    for (depth, &lock) in round.nest.iter().enumerate() {
+        let request =
+            round.hold.iter().fold(locks[lock].0.lock(), |request, &hold| request.hold(ms(hold)));
+        let rest = round.nest[1..].iter().filter(|_| depth == 0);
+        let guard =
+            rest.fold(request, |request, &inner| request.then(&locks[inner].0, ms(1))).await;
+        assert!(!locks[lock].1.swap(true, SeqCst), "two holders");
+        held.push((Inside(&locks[lock].1), guard));
+        work(1).await;
+    }
+}
+
+fn start(locks: &'static Locks, program: Program) -> JoinHandle<u64> {
+    let task = job(program.due, async move {
+        for round in &program.rounds {
+            let _claim = round.claim.map(|within| locks[round.nest[0]].0.claim(ms(within)));
+            presync::time::sleep(ms(round.pause)).await;
+            let _ = presync::time::timeout(
+                round.time_out.map_or(std::time::Duration::MAX, ms),
+                take_nest(locks, round),
+            )
+            .await;
+            assert_eq!(
+                Deadline::current(),
+                program.due.map(|due| at(due).into()),
+                "inheritance left behind"
+            );
+        }
+    });
+    let abort = task.abort_handle();
+    program.aborted_at.map(|time| job(0, async move { (until(time).await, abort.abort()) }));
+    task
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Default::default() })]
+
+    /// A deadlock or a lost wake-up leaves the simulation stuck. Patience would hide one, so it is off.
+    #[test]
+    fn every_task_ends_in_exclusion_and_keeps_no_deadline(programs in programs(), processors in 1..4usize) {
+        simulation(processors).run(async move {
+            let locks = shared([(); 4].map(|()| (Mutex::new(()).with_patience(std::time::Duration::MAX), AtomicBool::new(false))));
+            for result in futures::future::join_all(programs.into_iter().map(|program| start(locks, program))).await {
+                assert!(!result.as_ref().is_err_and(|error| error.is_panic()), "{result:?}");
+            }
+            assert!(locks.iter().all(|lock| lock.0.try_lock().is_ok()));
+        });
+    }
+}

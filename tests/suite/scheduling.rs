@@ -1,0 +1,169 @@
+//! The order in which real workers take tasks. Gates hold them; no test depends on their speed.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier, mpsc};
+
+use presync::sync::{Mutex, Notify};
+use presync::{Deadline, Preemption::Off, checkpoint, yield_now};
+
+use crate::support::*;
+
+#[test]
+fn earliest_deadline_first_then_arrival_then_background() {
+    let (runtime, order) = (runtime(1, Off), Log::new());
+    let gate = occupy(&runtime, Deadline::NEVER);
+    let tasks = [('A', Some(30)), ('B', Some(10)), ('C', None), ('D', Some(10)), ('E', Some(20))]
+        .map(|(name, urgency)| {
+            runtime.spawn_with_deadline(urgency.map(due), async move { order.push(name) })
+        });
+    assert_eq!(runtime.metrics().queue_depth, 5);
+    drop(gate);
+    runtime.block_on(futures::future::join_all(tasks));
+    assert_eq!(String::from_iter(order.entries()), "BDEAC");
+}
+
+#[test]
+fn two_background_tasks_that_wake_each_other_starve_nobody() {
+    let (runtime, polls, bells) =
+        (runtime(1, Off), shared(AtomicUsize::new(0)), shared([Notify::new(), Notify::new()]));
+    for side in 0..2 {
+        runtime.spawn(async move {
+            loop {
+                bells[1 - side].notify_one();
+                bells[side].notified().await;
+                polls.fetch_add(1, SeqCst);
+            }
+        });
+    }
+    let waited = runtime.spawn(async move {
+        let before = polls.load(SeqCst);
+        presync::spawn(async move { polls.load(SeqCst) - before }).await.unwrap()
+    });
+    assert!(runtime.block_on(waited).unwrap() <= 4);
+}
+
+#[test]
+fn a_checkpoint_yields_only_to_the_more_urgent_and_keeps_its_turn() {
+    let (runtime, order) = (runtime(1, Off), Log::new());
+    let gate = occupy(&runtime, Deadline::NEVER);
+    let tasks = ['a', 'b', 'c'].map(|name| {
+        runtime.spawn_with_deadline(due(65), async move {
+            for step in 0..3 {
+                order.push(name);
+                if step == 1 {
+                    presync::spawn_with_deadline(due(1), async { order.push('!') });
+                }
+                checkpoint().await;
+            }
+        })
+    });
+    drop(gate);
+    runtime.block_on(futures::future::join_all(tasks));
+    assert_eq!(String::from_iter(order.entries()), "aa!abb!bcc!c");
+}
+
+#[test]
+fn of_three_equal_jobs_that_cannot_all_be_on_time_two_are() {
+    simulation(1).run(async {
+        let steps = async || {
+            for _ in 0..30 {
+                work(1).await;
+                checkpoint().await;
+            }
+        };
+        assert_eq!(ends([(); 3].map(|()| job(65, steps()))).await, [30, 60, 90]);
+    });
+}
+
+#[test]
+fn yielding_goes_behind_equals_but_not_behind_the_less_urgent() {
+    let (runtime, order) = (runtime(1, Off), Log::new());
+    let gate = occupy(&runtime, Deadline::NEVER);
+    let tasks = [('x', None), ('y', None), ('c', Some(2)), ('a', Some(1)), ('b', Some(1))].map(
+        |(name, urgency)| {
+            runtime.spawn_with_deadline(urgency.map(due), async move {
+                (order.push(name), yield_now().await, order.push(name))
+            })
+        },
+    );
+    drop(gate);
+    runtime.block_on(futures::future::join_all(tasks));
+    assert_eq!(String::from_iter(order.entries()), "ababccxyxy");
+}
+
+#[test]
+fn a_task_that_drains_a_ready_channel_lets_an_urgent_one_in() {
+    let (runtime, stop) = (runtime(1, Off), shared(AtomicBool::new(false)));
+    let drained = runtime.spawn(async {
+        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+        presync::spawn_with_deadline(LONG, async { stop.store(true, SeqCst) });
+        let mut count = 0;
+        while !stop.load(SeqCst) && count < 10_000 {
+            sender.send(()).unwrap();
+            count += receiver.recv().await.iter().len();
+        }
+        count
+    });
+    assert_eq!(runtime.block_on(drained).unwrap(), 129);
+}
+
+#[test]
+fn a_queued_task_moves_when_it_inherits_and_when_that_ends() {
+    for (keeps_waiting, expected) in [(true, "hm"), (false, "mh")] {
+        let (runtime, order, mutex, bell) =
+            (runtime(1, Off), Log::new(), shared(Mutex::new(())), shared(Notify::new()));
+        let holder =
+            runtime.spawn(async { (mutex.lock().await, bell.notified().await, order.push('h')).2 });
+        let gate = occupy(&runtime, Deadline::NEVER);
+        bell.notify_one();
+        let medium = runtime.spawn_with_deadline(due(20), async { order.push('m') });
+        let mut waiter = Some(hand(10, mutex.lock()));
+        assert!(waiter.as_mut().unwrap().poll().is_pending());
+        waiter.take_if(|_| !keeps_waiting);
+        drop(gate);
+        runtime.block_on(futures::future::join(holder, medium)).0.unwrap();
+        assert_eq!(String::from_iter(order.entries()), expected);
+    }
+}
+
+#[test]
+fn a_task_woken_by_a_busy_worker_goes_to_the_idle_one() {
+    let runtime = runtime(2, Off);
+    for when in [Deadline::NEVER, due(1)].repeat(200) {
+        let waker = runtime.spawn_with_deadline(when, async move {
+            let (ran, has_run) = mpsc::channel();
+            presync::spawn_with_deadline(when, async move { ran.send(()) });
+            has_run.recv()
+        });
+        assert_eq!(runtime.block_on(waker).unwrap(), Ok(()));
+    }
+}
+
+#[test]
+fn a_task_behind_a_stuck_worker_goes_to_a_busy_one() {
+    let (runtime, both) = (runtime(2, Off), shared(Barrier::new(2)));
+    runtime.spawn(async {
+        both.wait();
+        loop {
+            yield_now().await;
+        }
+    });
+    let stuck = runtime.spawn(async {
+        both.wait();
+        let (ran, has_run) = mpsc::channel();
+        presync::spawn(async move { ran.send(()) });
+        has_run.recv()
+    });
+    assert_eq!(runtime.block_on(stuck).unwrap(), Ok(()));
+}
+
+#[test]
+fn every_worker_is_used() {
+    let (runtime, all) = (runtime(6, Off), Arc::new(Barrier::new(6)));
+    for when in [Deadline::NEVER, due(1)].repeat(30) {
+        let tasks = std::iter::repeat_n(Arc::clone(&all), 6)
+            .map(|all| runtime.spawn_with_deadline(when, async move { all.wait() }));
+        let results = runtime.block_on(futures::future::try_join_all(tasks)).unwrap();
+        assert_eq!(results.iter().filter(|result| result.is_leader()).count(), 1);
+    }
+}

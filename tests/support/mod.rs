@@ -1,0 +1,175 @@
+//! What the test binaries share. Each helper that starts something also starts the time-out.
+#![allow(dead_code, reason = "each binary uses a part")]
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
+
+use presync::sim::{self, Simulation};
+use presync::{Builder, Deadline, JoinHandle, Preemption, Runtime, with_deadline};
+
+/// Longer than any test takes, so that nothing due by then is ever late.
+pub const LONG: Duration = Duration::from_secs(1000);
+
+/// Ends the process if the calling test is still running after two minutes.
+pub fn watchdog() {
+    thread_local!(static RUNNING: mpsc::Sender<()> = {
+        let (running, ended) = mpsc::channel();
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        std::thread::spawn(move || {
+            if ended.recv_timeout(Duration::from_secs(120)) == Err(mpsc::RecvTimeoutError::Timeout) {
+                say(&format!("{test} timed out"));
+                std::process::exit(1);
+            }
+        });
+        running
+    });
+    RUNNING.with(|_| ());
+}
+
+/// Prints past the test harness's capture.
+pub fn say(message: &str) {
+    std::io::Write::write_all(&mut std::io::stderr(), format!("{message}\n").as_bytes()).unwrap();
+}
+
+pub fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub fn simulation(processors: usize) -> Simulation {
+    watchdog();
+    Simulation::new(processors)
+}
+
+/// The instant this many virtual milliseconds after the start.
+pub fn at(millis: u64) -> Instant {
+    presync::time::now() - sim::elapsed() + ms(millis)
+}
+
+pub fn now_ms() -> u64 {
+    sim::elapsed().as_millis() as u64
+}
+
+pub async fn work(millis: u64) {
+    sim::work(ms(millis)).await;
+}
+
+pub async fn until(millis: u64) {
+    presync::time::sleep_until(at(millis)).await;
+}
+
+/// A simulated task, due at `due` ms or else background, that gives the time at which it ends.
+#[track_caller]
+pub fn job(
+    due: impl Into<Option<u64>>,
+    body: impl Future<Output: Send> + Send + 'static,
+) -> JoinHandle<u64> {
+    presync::spawn_with_deadline(due.into().map(|due| Deadline::from(at(due))), async {
+        body.await;
+        now_ms()
+    })
+}
+
+/// When each of the jobs ends.
+pub async fn ends<const N: usize>(jobs: [JoinHandle<u64>; N]) -> Vec<u64> {
+    futures::future::try_join_all(jobs).await.unwrap()
+}
+
+/// A value for the tasks of one test to share by copy.
+pub fn shared<T>(value: T) -> &'static T {
+    Box::leak(Box::new(value))
+}
+
+/// A deadline far off. Lower numbers are more urgent, and equal ones equal.
+pub fn due(order: u64) -> Deadline {
+    static FIRST: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(|| Instant::now() + LONG);
+    Deadline::from(*FIRST + ms(order))
+}
+
+/// A future to poll by hand, as a job of its own.
+pub fn hand<F: Future>(
+    order: impl Into<Option<u64>>,
+    future: F,
+) -> tokio_test::task::Spawn<presync::WithDeadline<F>> {
+    watchdog();
+    tokio_test::task::spawn(with_deadline(order.into().map(due), future))
+}
+
+pub fn runtime(workers: usize, preemption: Preemption) -> Runtime {
+    watchdog();
+    Builder::new().worker_threads(workers).preemption(preemption).build().unwrap()
+}
+
+/// Keeps a thread inside a poll until the result is dropped. Returns once that poll has begun.
+#[track_caller]
+pub fn occupy(runtime: &Runtime, when: Deadline) -> mpsc::Sender<()> {
+    let ((began, has_begun), (gate, opened)) = (mpsc::channel(), mpsc::channel());
+    runtime.spawn_with_deadline(when, async move {
+        began.send(()).unwrap();
+        let _ = opened.recv();
+    });
+    has_begun.recv().unwrap();
+    gate
+}
+
+/// Waits for something that another thread is about to bring about.
+pub fn eventually(mut condition: impl FnMut() -> bool) {
+    watchdog();
+    while !condition() {
+        std::thread::sleep(ms(1));
+    }
+}
+
+/// What happened, in order.
+#[derive(Debug)]
+pub struct Log<T>(Mutex<Vec<T>>);
+
+impl<T: Clone> Log<T> {
+    pub fn new() -> &'static Self {
+        shared(Self(Mutex::default()))
+    }
+
+    pub fn push(&self, entry: T) {
+        self.0.lock().unwrap().push(entry);
+    }
+
+    pub fn entries(&self) -> Vec<T> {
+        self.0.lock().unwrap().clone()
+    }
+}
+
+/// Counts its own drop.
+#[derive(Debug)]
+pub struct Counted(pub Arc<AtomicUsize>);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+/// Panics when dropped.
+#[derive(Debug)]
+pub struct Bomb;
+
+impl Drop for Bomb {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            blow_up();
+        }
+    }
+}
+
+/// Panics without a message from the panic hook.
+pub fn blow_up() -> ! {
+    std::panic::resume_unwind(Box::new("boom"))
+}
+
+/// A folder of the calling test's own.
+pub fn scratch(name: &str) -> std::path::PathBuf {
+    watchdog();
+    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    let _ = std::fs::remove_dir_all(&folder);
+    std::fs::create_dir_all(&folder).unwrap();
+    folder
+}

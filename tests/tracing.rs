@@ -1,0 +1,291 @@
+//! The events and spans of `docs/tracing.md`, as a stock JSON subscriber writes them.
+
+mod support;
+
+use std::io::Write;
+use std::sync::{Arc, Once, mpsc};
+
+use futures::stream::FuturesUnordered;
+use futures::{StreamExt, poll};
+use presync::sync::Mutex;
+use presync::task::Builder;
+use presync::{Deadline, Preemption, with_deadline};
+use serde_json::{Value, json};
+use support::*;
+use tracing::Instrument;
+
+static EVENTS: std::sync::Mutex<Vec<Value>> = std::sync::Mutex::new(Vec::new());
+
+struct Capture;
+
+impl Write for Capture {
+    fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
+        let event: Value = serde_json::from_slice(line)?;
+        if event["task.name"] == "explosive" {
+            blow_up();
+        }
+        EVENTS.lock().unwrap().push(event);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+fn subscribe() {
+    static ONCE: Once = Once::new();
+    let format = tracing_subscriber::fmt().json().flatten_event(true).with_thread_names(true);
+    ONCE.call_once(|| format.with_env_filter("info,presync=trace").with_writer(|| Capture).init());
+}
+
+fn events(keep: impl Fn(&Value) -> bool) -> Vec<Value> {
+    EVENTS.lock().unwrap().iter().filter(|event| keep(event)).cloned().collect()
+}
+
+/// The events of one kind that the calling test's simulation has caused.
+fn own(kind: &str) -> Vec<Value> {
+    events(|event| {
+        event["event"] == kind && event["threadName"].as_str() == std::thread::current().name()
+    })
+}
+
+fn simulate(processors: usize, main: impl Future<Output = ()> + Send + 'static) {
+    subscribe();
+    simulation(processors).run(main);
+}
+
+#[track_caller]
+fn named(
+    name: &str,
+    due: impl Into<Option<u64>>,
+    body: impl Future<Output: Send> + Send + 'static,
+) -> presync::JoinHandle<()> {
+    Builder::new()
+        .name(name)
+        .deadline(due.into().map(|due| at(due).into()))
+        .spawn(async { drop(body.await) })
+}
+
+fn fields<const N: usize>(event: &Value, names: [&str; N]) -> Value {
+    names.iter().map(|&name| event[name].clone()).collect()
+}
+
+const MS: u64 = 1_000_000;
+
+#[test]
+fn a_miss_splits_its_response_time_and_names_the_holder() {
+    simulate(1, async {
+        let map = shared(Mutex::new(()).with_name("map"));
+        named("saver", None, async { (map.lock().await, until(12).await) });
+        until(1).await;
+        named("urgent", 5, async { (work(1).await, until(3).await, work(2).await) });
+        let late = named("late", 10, async {
+            (work(3).await, map.lock().await, until(16).await, work(1).await)
+        });
+        late.await.unwrap();
+    });
+    let [miss] = &own("miss")[..] else { panic!("{:?}", own("miss")) };
+    let parts = fields(
+        miss,
+        ["response_ns", "running_ns", "queued_ns", "lock_ns", "other_ns", "tardiness_ns"],
+    );
+    assert_eq!(parts, json!([16, 4, 3, 5, 4, 7].map(|millis| millis * MS)));
+    let cause = fields(miss, ["level", "target", "task.name", "lock.name", "rule", "blocker.name"]);
+    assert_eq!(cause, json!(["WARN", "presync::deadline", "late", "map", "held", "saver"]));
+    assert_eq!(miss["span"]["name"], "task");
+}
+
+#[test]
+fn a_lock_tells_its_story() {
+    simulate(2, async {
+        let map = shared(Mutex::new(()).with_name("map").with_patience(ms(2)));
+        named("control", 50, async {
+            (map.claim(at(3)), until(20).await, map.lock().tolerance(ms(1)).await)
+        });
+        named("logger", None, async {
+            (until(1).await, map.lock().hold(ms(9)).await, work(20).await)
+        })
+        .await
+        .unwrap();
+        until(30).await;
+    });
+    assert_eq!(
+        fields(&own("refusal")[0], ["task.name", "rule", "blocker.name", "horizon_ns"]),
+        json!(["logger", "claim", "control", 3 * MS])
+    );
+    assert_eq!(
+        fields(&own("patience")[0], ["level", "hold_ns", "claimant.name"]),
+        json!(["WARN", 9 * MS, "control"])
+    );
+    assert_eq!(
+        fields(&own("inherit")[0], ["task.name", "inherited", "deadline_ns"]),
+        json!(["logger", true, 50 * MS])
+    );
+    assert_eq!(fields(&own("broken_hold")[0], ["hold_ns", "held_ns"]), json!([9 * MS, 20 * MS]));
+    assert_eq!(
+        fields(&own("broken_claim")[0], ["late_ns", "claimant.name"]),
+        json!([22 * MS, "control"])
+    );
+    assert_eq!(
+        fields(&own("broken_tolerance")[0], ["wait_ns", "tolerance_ns"]),
+        json!([5 * MS, MS])
+    );
+    assert_eq!(
+        ["request", "grant", "unlock", "release", "finish"].map(|kind| own(kind).len()),
+        [2, 2, 2, 1, 1]
+    );
+    assert!(own("grant")[0]["location"].as_str().unwrap().contains(file!()));
+    assert!(!own("wake").is_empty() && own("poll").len() == own("polled").len());
+}
+
+#[test]
+fn repeated_warnings_are_limited_and_counted() {
+    simulate(1, async {
+        for start in [0; 25].into_iter().chain([2000]) {
+            until(start).await;
+            with_deadline(ms(0), work(1)).await;
+        }
+    });
+    let warnings: Vec<Value> =
+        own("miss").into_iter().filter(|miss| miss["level"] == "WARN").collect();
+    assert_eq!(
+        (own("miss").len(), warnings.len(), &warnings[10]["suppressed"]),
+        (26, 11, &json!(15))
+    );
+}
+
+#[test]
+fn a_deadlock_is_reported_once_with_tasks_locks_and_sites() {
+    simulate(2, async {
+        let [a, b] = ["a", "b"].map(|name| shared(Mutex::new(()).with_name(name)));
+        named("ab", 5000, async { (a.lock().await, until(1).await, b.lock().await) });
+        named("ba", None, async { (b.lock().await, until(1).await, a.lock().await) });
+        until(900).await;
+        assert_eq!(own("deadlock").len(), 1);
+        until(100_000).await;
+    });
+    let [report] = &own("deadlock")[..] else { panic!("{:?}", own("deadlock")) };
+    let message = report["message"].as_str().unwrap();
+    assert!(
+        [r#""ab""#, r#""ba""#, r#"Mutex "a""#, r#"Mutex "b""#, file!()]
+            .iter()
+            .all(|part| message.contains(part)),
+        "{message}"
+    );
+    assert_eq!(fields(report, ["tasks", "proved"]), json!([2, true]));
+}
+
+#[test]
+fn a_cycle_through_a_join_is_reported_if_it_lasts() {
+    simulate(1, async {
+        let lock = shared(Mutex::new(()));
+        named("parent", None, async {
+            (lock.lock().await, named("child", None, lock.lock()).await)
+        });
+        until(10_000).await;
+    });
+    assert_eq!(
+        own("deadlock")
+            .iter()
+            .map(|report| fields(report, ["tasks", "proved"]))
+            .collect::<Vec<_>>(),
+        [json!([2, false])]
+    );
+}
+
+#[test]
+fn a_task_that_waits_for_itself_is_reported_and_a_join_is_not() {
+    simulate(1, async {
+        let lock = shared(Mutex::new(()));
+        let user = async || drop((lock.lock().await, presync::time::sleep(ms(5000)).await));
+        tokio::join!(user(), user());
+        assert!(own("deadlock").is_empty() && own("futurelock").is_empty());
+        named("stuck", None, async move {
+            let mut set: FuturesUnordered<_> = [user()].into_iter().collect();
+            assert!(poll!(set.next()).is_pending());
+            drop(lock.lock().await);
+        });
+        until(11_000).await;
+    });
+    assert!(
+        own("deadlock")[0]["message"]
+            .as_str()
+            .unwrap()
+            .starts_with("deadlock, a task waits for itself")
+    );
+}
+
+#[test]
+fn a_futurelock_warning_names_the_call_site() {
+    simulate(1, async {
+        let lock = Mutex::new(());
+        let held = lock.lock().await;
+        let (mut parked, line) = (Box::pin(lock.lock()), line!());
+        assert!(poll!(&mut parked).is_pending());
+        drop(held);
+        drop(lock.lock().await);
+        assert!(
+            own("futurelock")[0]["location"]
+                .as_str()
+                .unwrap()
+                .contains(&format!("{}:{line}", file!()))
+        );
+    });
+}
+
+#[test]
+fn a_stall_is_named_while_it_lasts_and_timers_go_on() {
+    subscribe();
+    let (runtime, (gate, opened)) = (runtime(2, Preemption::Off), mpsc::channel::<()>());
+    let spinner = async move { (presync::time::sleep(ms(1)).await, opened.recv()).0 };
+    Builder::new().name("spinner").spawn_on(spinner, runtime.handle());
+    let stalls = || events(|event| event["event"] == "stall" && event["task.name"] == "spinner");
+    eventually(|| !stalls().is_empty());
+    runtime
+        .block_on(runtime.spawn(async {
+            (presync::time::sleep(ms(250)).await, tokio::time::sleep(ms(1)).await)
+        }))
+        .unwrap();
+    assert!(stalls().len() == 1 && stalls()[0]["location"].as_str().unwrap().contains(file!()));
+    drop(gate);
+}
+
+#[test]
+fn a_task_has_a_span_of_its_own_that_follows_from_its_spawner() {
+    use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+    struct Follows(&'static Log<[&'static str; 2]>);
+    impl Layer<tracing_subscriber::Registry> for Follows {
+        fn on_follows_from(
+            &self,
+            span: &tracing::Id,
+            cause: &tracing::Id,
+            cx: Context<'_, tracing_subscriber::Registry>,
+        ) {
+            self.0.push([span, cause].map(|id| cx.span(id).unwrap().name()));
+        }
+    }
+    let spawn =
+        || async { presync::spawn(async { tracing::info!(event = "hello") }).await.unwrap() };
+    let parent = move || async move { spawn().instrument(tracing::info_span!("request")).await };
+    simulate(1, parent());
+    assert_eq!(own("hello")[0]["spans"].as_array().unwrap().len(), 1);
+    let follows = Log::new();
+    tracing::subscriber::with_default(
+        tracing_subscriber::registry().with(Follows(follows)),
+        || simulation(1).run(parent()),
+    );
+    assert_eq!(follows.entries(), [["task", "request"]]);
+}
+
+#[test]
+fn a_panicking_subscriber_ends_only_the_task() {
+    subscribe();
+    let (runtime, lock) = (runtime(1, Preemption::Auto), Arc::new(Mutex::new(())));
+    let task =
+        Builder::new().name("explosive").spawn_on(Arc::clone(&lock).lock_owned(), runtime.handle());
+    assert!(runtime.block_on(task).unwrap_err().is_panic());
+    drop(
+        runtime.block_on(runtime.spawn_with_deadline(Deadline::NEVER, lock.lock_owned())).unwrap(),
+    );
+}
