@@ -24,8 +24,10 @@ type Failure = String;
 struct Report {
     /// All deadlines were met, or proved.
     met: bool,
-    print: Box<dyn FnOnce(&mut dyn Write) -> io::Result<()>>,
+    print: Box<Print>,
 }
+
+type Print = dyn FnOnce(&mut dyn Write) -> io::Result<()>;
 
 fn main() -> ExitCode {
     let report = match Args::parse().command {

@@ -72,11 +72,15 @@ fn missed_ticks_are_skipped_delayed_or_burst() {
             let stall = async |round: u64| work(if round == 0 { 35 } else { 0 }).await;
             let ticking = job(None, async move {
                 for round in 0..5 {
-                    (ticks.tick().await, ticked.push(now_ms()), stall(round).await);
+                    ticks.tick().await;
+                    ticked.push(now_ms());
+                    stall(round).await;
                 }
             });
             for round in 0..5 {
-                (cycle.next().await, released.push(now_ms()), stall(round).await);
+                cycle.next().await;
+                released.push(now_ms());
+                stall(round).await;
             }
             ends([ticking]).await;
             assert_eq!(

@@ -172,7 +172,6 @@ impl Periodic {
     /// Ends the present job, and waits for the next release under that job's deadline.
     ///
     /// If the future is dropped, the next call goes on waiting for the same release.
-    #[expect(clippy::should_implement_trait, reason = "the name that the API has")]
     pub async fn next(&mut self) -> Release {
         if !matches!(self.stage, Stage::Sleeping(..)) {
             let now = now();

@@ -10,7 +10,7 @@ use super::{Chart, MOST_ROWS, label, round_step};
 
 pub const KEY: &str = "# runs   = runs holding a lock   - holds a lock   w waits   . is ready or asleep\n\
                        ^ release   | deadline   ! missed deadline";
-const COLUMNS: u32 = 120;
+const COLUMNS: u128 = 120;
 
 #[derive(Clone, Copy, Default)]
 struct Cell {
@@ -35,11 +35,8 @@ impl Cell {
 }
 
 pub fn gantt(chart: &Chart<'_>) -> String {
-    let step = round_step(
-        chart.window / COLUMNS
-            + Duration::from_nanos(u64::from(chart.window.as_nanos() % u128::from(COLUMNS) > 0)),
-        chart.set.tick,
-    );
+    let finest = Duration::from_nanos_u128(chart.window.as_nanos().div_ceil(COLUMNS));
+    let step = round_step(finest, chart.set.tick);
     let column = |time: Duration| (time.min(chart.window).as_nanos() / step.as_nanos()) as usize;
     let columns = |from: Duration, to: Duration| -> Range<usize> {
         column(from)..to.min(chart.window).as_nanos().div_ceil(step.as_nanos()) as usize
