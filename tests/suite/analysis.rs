@@ -67,6 +67,23 @@ fn overhead_counts_and_joins_are_not_proved() {
     assert!(!analysis.schedulable && analysis.reason.unwrap().contains("joins"));
 }
 
+#[test]
+fn a_task_without_locks_is_charged_for_holders_that_may_inherit() {
+    let user = |name: &str, hold: u64| {
+        Task::once(
+            name,
+            ms(100),
+            vec![Step::Lock("R".into()), Step::Run(ms(hold)), Step::Unlock("R".into())],
+        )
+    };
+    let tasks =
+        vec![Task::once("free", ms(50), vec![Step::Run(ms(1))]), user("a", 3), user("b", 4)];
+    assert_eq!(
+        [2, 3].map(|processors| verdict(processors, tasks.clone()).tasks[0].blocking),
+        [Some(ms(7)), Some(ms(0))]
+    );
+}
+
 fn random_task(name: usize, rng: &mut Rng) -> Task {
     let (mut steps, mut held) = (Vec::new(), Vec::new());
     for _ in 0..rng.usize(1..7) {

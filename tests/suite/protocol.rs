@@ -96,6 +96,17 @@ fn an_offer_is_checked_again_when_it_is_taken() {
 }
 
 #[test]
+fn an_earlier_equal_does_not_take_an_offer_when_its_refusal_ends() {
+    let lock = lock();
+    let claim = assert_ready!(hand(1, async { lock.claim(LONG / 2) }).poll());
+    let held = lock.try_lock().unwrap();
+    let (mut long, mut short) = (hand(5, lock.lock().hold(LONG)), hand(5, lock.lock()));
+    assert!(long.poll().is_pending() && short.poll().is_pending());
+    drop((held, claim));
+    assert!(long.poll().is_pending() && short.poll().is_ready());
+}
+
+#[test]
 fn try_lock_respects_claims() {
     simulation(2).run(async {
         let lock = lock();

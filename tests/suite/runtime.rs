@@ -107,9 +107,7 @@ fn shutdown_drops_every_task_once_past_stuck_work() {
     let (handle, (gate, opened)) = (runtime.handle().clone(), mpsc::channel::<()>());
     runtime.block_on(async { drop(tokio::task::spawn_blocking(move || opened.recv())) });
     let stuck_poll = occupy(&runtime, Deadline::NEVER);
-    let sleep = |counted: Counted| {
-        handle.spawn(async move { (presync::time::sleep(LONG).await, counted).0 })
-    };
+    let sleep = |counted: Counted| handle.spawn(async move { (pending::<()>().await, counted).0 });
     let sleepers: Vec<_> = (0..100).map(|_| sleep(Counted(Arc::clone(&drops)))).collect();
     futures::executor::block_on(handle.spawn(async {})).unwrap();
     runtime.shutdown_timeout(ms(100));

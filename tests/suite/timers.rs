@@ -26,10 +26,14 @@ fn real_timers_are_never_early_on_any_executor() {
 
 #[test]
 fn a_timer_outlives_its_runtime() {
-    let (runtime, mut timer) = (runtime(1, presync::Preemption::Off), sleep(ms(200)));
-    runtime.block_on(async { _ = poll!(&mut timer) });
+    let runtime = runtime(1, presync::Preemption::Off);
+    let mut timer = tokio_test::task::spawn(sleep(ms(200)));
+    let mut polled = runtime.block_on(async { timer.poll() });
     drop(runtime);
-    futures::executor::block_on(&mut timer);
+    while polled.is_pending() {
+        eventually(|| timer.is_woken());
+        polled = timer.poll();
+    }
     assert!(timer.is_elapsed());
 }
 
