@@ -26,20 +26,19 @@ fn earliest_deadline_first_then_arrival_then_background() {
 fn two_background_tasks_that_wake_each_other_starve_nobody() {
     let (runtime, polls, bells) =
         (runtime(1, Off), shared(AtomicUsize::new(0)), shared([Notify::new(), Notify::new()]));
-    for side in 0..2 {
-        runtime.spawn(async move {
-            loop {
-                bells[1 - side].notify_one();
-                bells[side].notified().await;
-                polls.fetch_add(1, SeqCst);
-            }
-        });
+    let player = async move |side: usize| loop {
+        bells[1 - side].notify_one();
+        bells[side].notified().await;
+        polls.fetch_add(1, SeqCst);
+    };
+    let bystander = || runtime.spawn(async move { (yield_now().await, polls.load(SeqCst)).1 });
+    let gate = occupy(&runtime, Deadline::NEVER);
+    let (before, _players, after) =
+        (bystander(), [0, 1].map(|side| runtime.spawn(player(side))), bystander());
+    drop(gate);
+    for bystander in [before, after] {
+        assert!(runtime.block_on(bystander).unwrap() <= 4);
     }
-    let waited = runtime.spawn(async move {
-        let before = polls.load(SeqCst);
-        presync::spawn(async move { polls.load(SeqCst) - before }).await.unwrap()
-    });
-    assert!(runtime.block_on(waited).unwrap() <= 4);
 }
 
 #[test]

@@ -319,7 +319,7 @@ impl Operation<'_> {
         let mut keys: Vec<Key> = self.state.arbiter.keys().collect();
         keys.sort_unstable();
         for key in keys {
-            if let Some(waker) = self.state.arbiter.party(key).waker.clone() {
+            if let Some(waker) = self.state.arbiter.party_mut(key).waker.take() {
                 self.state.arbiter.stand(key, Standing::Parked);
                 self.effects.push(Effect::Wake(waker));
             }
