@@ -18,6 +18,7 @@ pub(super) struct Balance {
     polls_left: Cell<u32>,
     polls: Cell<u32>,
     at: Cell<Instant>,
+    compared_at: Cell<Instant>,
     /// The lane last compared with.
     other: Cell<usize>,
     loot: RefCell<Vec<Runnable>>,
@@ -29,6 +30,7 @@ impl Balance {
             polls_left: Cell::new(1),
             polls: Cell::new(1),
             at: Cell::new(Instant::now()),
+            compared_at: Cell::new(Instant::now()),
             other: Cell::new(lane),
             loot: RefCell::new(Vec::with_capacity(STEAL_LIMIT)),
         }
@@ -53,6 +55,10 @@ impl Worker {
         let brisk = now - balance.at.replace(now) < EVERY;
         balance.polls.set(if brisk { (balance.polls.get() * 2).min(MOST_POLLS) } else { 1 });
         balance.polls_left.set(balance.polls.get());
+        if now - balance.compared_at.get() < EVERY / 2 {
+            return;
+        }
+        balance.compared_at.set(now);
         let mut others = (1..=lanes.len()).map(|step| (balance.other.get() + step) % lanes.len());
         if let Some(other) =
             others.find(|&other| other != self.index && !lanes[other].mark.is_empty())

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use presync_sync::__host::atomic::Ordering::SeqCst;
+use presync_sync::__host::atomic::Ordering::{Relaxed, SeqCst};
 use presync_sync::__host::{Job, Lock, LockGuard};
 
 use super::search::Mark;
@@ -83,8 +83,15 @@ impl Tasks {
             Among::Last => self.head.wrapping_add(self.slots.len() as u64),
         };
         // Writes the place and then reads the deadline. Inheritance does the reverse, so either
-        // this sees the deadline or that finds the task.
-        task.metadata().place.store(position << POSITION_SHIFT | self.lane << 1 | IN_LANE, SeqCst);
+        // this sees the deadline or that finds the task. If the place named this lane already,
+        // inheritance comes for this lock, which orders the two more cheaply.
+        let (place, new) =
+            (&task.metadata().place, position << POSITION_SHIFT | self.lane << 1 | IN_LANE);
+        if lane_of(place.load(Relaxed)) == Some(self.lane as usize) {
+            place.store(new, Relaxed);
+        } else {
+            place.store(new, SeqCst);
+        }
         if self.closed || !task.metadata().urgency().is_never() {
             return Err(task);
         }
@@ -111,8 +118,9 @@ impl Tasks {
         }
     }
 
-    /// Takes `job` out, if it is still at `place`.
-    pub(super) fn remove(&mut self, job: &Job, place: u64) -> Option<Runnable> {
+    /// Takes `job` out, if it is here.
+    pub(super) fn remove(&mut self, job: &Job) -> Option<Runnable> {
+        let place = job.place.load(Relaxed);
         let offset =
             (place >> POSITION_SHIFT).wrapping_sub(self.head) % (1 << (64 - POSITION_SHIFT));
         let slot = self.slots.get_mut(usize::try_from(offset).ok()?)?;

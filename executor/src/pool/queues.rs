@@ -238,7 +238,7 @@ impl Pool {
             && !job.urgency().is_never()
         {
             let mut tasks = lane.lock();
-            if let Some(task) = tasks.remove(job, place) {
+            if let Some(task) = tasks.remove(job) {
                 lane.mark.set(tasks.len(), Need::Now, 0);
                 drop(tasks);
                 return self.push(task, Among::Last, origin);
@@ -257,8 +257,8 @@ impl Pool {
         for (thread, seat) in self.seats.iter().enumerate() {
             if let Some(old) = state.roster.get(thread).filter(|_| seat.task() == job.number()) {
                 seat.set_deadline(deadline);
-                // A worker goes from one background task to the next without the lock. Either it
-                // has seen this deadline and will correct it, or we see that it has moved on.
+                // A worker goes from one background task to the next without the lock. If it has,
+                // and neither of us notices, its entry is wrong until that poll ends.
                 let deadline = if seat.task() == job.number() { deadline } else { old };
                 self.assign(&mut state, thread, Some(deadline));
             }

@@ -2,7 +2,7 @@
 
 use std::panic::Location;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
@@ -40,9 +40,7 @@ impl Seat {
     /// Called with the task's queue still locked, so that inheritance finds it there or here.
     #[inline]
     pub(super) fn show(&self, task: Option<&Job>) {
-        // The thread next reads the task's deadline. Inheritance writes that and then reads this,
-        // so one of the two corrects the roster.
-        self.task.store(task.map_or(0, Job::number), SeqCst);
+        self.task.store(task.map_or(0, Job::number), Release);
     }
 
     #[inline]
