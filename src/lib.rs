@@ -60,3 +60,26 @@ pub mod sync {
     #[doc(no_inline)]
     pub use tokio::sync::*;
 }
+
+/// Has rustdoc compile and run the snippets of the README and the manual.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    mod readme {}
+    #[doc = include_str!("../docs/analysis.md")]
+    mod analysis {}
+    #[doc = include_str!("../docs/migration.md")]
+    mod migration {}
+    #[doc = include_str!("../docs/protocol.md")]
+    mod protocol {}
+    #[doc = include_str!("../docs/scheduling.md")]
+    mod scheduling {}
+    #[cfg(all(feature = "hyper", feature = "tower"))]
+    #[doc = include_str!("../docs/services.md")]
+    mod services {}
+    #[doc = include_str!("../docs/simulation.md")]
+    mod simulation {}
+    #[cfg(feature = "timeline")]
+    #[doc = include_str!("../docs/tracing.md")]
+    mod tracing {}
+}

@@ -22,6 +22,7 @@ mod baruah;
 mod bcl;
 mod blocking;
 mod density;
+mod problem;
 mod qpa;
 mod report;
 mod rta;

@@ -2,17 +2,16 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use pin_project::{pin_project, pinned_drop};
-use presync_sync::__host::{Activation, Host, Job, Lock, Outcome, Time, now};
+use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
 
-use super::budget::Budget;
+use super::Supervision;
 use super::control::Control;
 use super::error::{Cause, JoinError};
-use super::miss::Watch;
 use crate::runtime::Shared;
 use crate::trace::{self, TaskSpan};
 
@@ -34,53 +33,6 @@ pub(super) struct Life {
 struct Extras {
     span: Option<TaskSpan>,
     cost: Option<Duration>,
-}
-
-/// What the timer thread may act on while the task runs. It is attached to the task's `Job`.
-pub(crate) struct Supervision {
-    pub watch: Option<Arc<Watch>>,
-    /// One for each `Periodic` in the task that has a budget. Each is charged for all of its polls.
-    pub budgets: Lock<Vec<Arc<Budget>>>,
-    pub console_span: OnceLock<tracing::Id>,
-}
-
-impl Supervision {
-    pub(super) fn new(watch: Option<Arc<Watch>>) -> Self {
-        Self { watch, budgets: Lock::default(), console_span: OnceLock::new() }
-    }
-
-    /// Called only by the task itself, or before it first runs.
-    pub(crate) fn get_or_attach(task: &Job) -> Arc<Self> {
-        task.attachment().unwrap_or_else(|| {
-            let supervision = Arc::new(Self::new(None));
-            task.attach(Arc::clone(&supervision) as _);
-            supervision
-        })
-    }
-
-    /// The task has been given a processor.
-    #[inline]
-    pub(crate) fn dispatched(task: &Job) {
-        Self::budgets(task).iter().for_each(Budget::start);
-    }
-
-    /// The task has left its processor.
-    #[inline]
-    pub(crate) fn descheduled(task: &Job) {
-        Self::budgets(task).iter().for_each(Budget::stop);
-    }
-
-    #[inline]
-    fn budgets(task: &Job) -> Vec<Arc<Budget>> {
-        task.attachment::<Self>()
-            .map(|supervision| supervision.budgets.lock().clone())
-            .unwrap_or_default()
-    }
-
-    #[inline]
-    fn watch(task: &Job) -> Option<Arc<Watch>> {
-        task.attachment::<Self>()?.watch.clone()
-    }
 }
 
 impl Life {
