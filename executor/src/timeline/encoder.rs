@@ -17,6 +17,9 @@ const MAX_LANES: usize = 64;
 /// Beginnings whose ends were dropped are forgotten beyond this many.
 const MAX_OPEN: usize = 100_000;
 
+/// Above the sections' ids: Perfetto labels a track that has its section's id as a main thread.
+const FIRST_TRACK: u64 = 9;
+
 /// What a track, or a bundle of them, shows.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Group {
@@ -58,7 +61,7 @@ pub(super) struct Encoder<W> {
     written: u64,
     /// Each group's tracks: the id, and when its last slice ends.
     tracks: BTreeMap<Group, Vec<(u64, i64)>>,
-    track_count: u64,
+    last_track: u64,
     open: BTreeMap<(Group, u64), VecDeque<Record>>,
     latest: i64,
 }
@@ -67,7 +70,8 @@ impl<W: Write> Encoder<W> {
     pub(super) fn new(mut out: W) -> io::Result<Self> {
         out.write_all(b"[")?;
         let (tracks, open) = (BTreeMap::new(), BTreeMap::new());
-        let mut encoder = Self { out, written: 0, tracks, track_count: 0, open, latest: 0 };
+        let mut encoder =
+            Self { out, written: 0, tracks, last_track: FIRST_TRACK, open, latest: 0 };
         for (pid, name) in
             [Group::Worker { worker: 0, thread: 0 }, Group::Holders(0), Group::Others]
                 .map(|group| group.section())
@@ -174,13 +178,8 @@ impl<W: Write> Encoder<W> {
 
     fn mark(&mut self, group: Group, name: &str, at: i64, record: &Record) -> io::Result<()> {
         let (pid, tid) = self.track(group, None, record)?;
-        let mut event = json!({"ph": "i", "s": "t", "name": name, "pid": pid, "tid": tid, "ts": micros(at),
+        let event = json!({"ph": "i", "s": "t", "name": name, "pid": pid, "tid": tid, "ts": micros(at),
             "args": {"task": record.task_label(), "message": record.message}});
-        // One of the colours that chrome://tracing knows by name.
-        let colours = [("release", "good"), ("deadline", "black"), ("miss", "terrible")];
-        if let Some((_, colour)) = colours.into_iter().find(|known| known.0 == name) {
-            event["cname"] = colour.into();
-        }
         self.emit(&event)
     }
 
@@ -202,8 +201,8 @@ impl<W: Write> Encoder<W> {
             free.is_none() && lanes.len() < MAX_LANES,
         );
         if is_new {
-            self.track_count += 1;
-            lanes.push((self.track_count, i64::MIN));
+            self.last_track += 1;
+            lanes.push((self.last_track, i64::MIN));
         }
         lanes[at].1 = slice.map_or(lanes[at].1, |slice| slice.1);
         let tid = lanes[at].0;

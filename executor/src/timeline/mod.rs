@@ -1,4 +1,4 @@
-//! Writes what a runtime did as a trace that Perfetto and `chrome://tracing` open.
+//! Writes what a runtime did as a trace that Perfetto opens.
 //!
 //! It has a track for each worker with a slice per poll, tracks for each lock's holders and
 //! waiters, and a track for each task name with its releases, deadlines and misses.
