@@ -100,6 +100,7 @@ fn bad_input_is_refused_with_its_place_and_cause() {
         ),
         (b"name,wcet,period\na,1,1.000".into(), "thousands or decimals"),
         (b"name,wcet,period\na,1,2,3".into(), "column 4, which has no heading"),
+        (b"name,wcet,period\na,1,4\nb,2,8\nTotal,3,12".into(), ":4: \"Total\" looks like a row of"),
         (b"name,wcet,priod".into(), "did you mean `period`?"),
         (b"name,wcet,period\nm\xF6tor,1,2".into(), ":2: byte 0xF6 is not UTF-8"),
         (

@@ -8,7 +8,8 @@
 //! let timeline = presync_executor::timeline::init(&path)?;
 //! // ... run the program, and then drop or finish `timeline` ...
 //! assert_eq!(timeline.finish()?.dropped, 0);
-//! # std::fs::remove_file(path)
+//! # std::fs::remove_file(path)?;
+//! # Ok::<(), std::io::Error>(())
 //! ```
 //!
 //! Workers only add to a bounded buffer, which a thread of its own writes out. When the buffer is

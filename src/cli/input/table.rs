@@ -9,7 +9,8 @@ use crate::render::clip;
 use crate::time::{Written, unit};
 
 const COLUMNS: [&str; 5] = ["name", "offset", "wcet", "deadline", "period"];
-const IGNORED: [&str; 2] = ["id", "comment"];
+const IGNORED: [&str; 4] = ["id", "comment", "notes", "remarks"];
+const TOTALS: [&str; 4] = ["total", "totals", "grand total", "subtotal"];
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Titles and notes may come before the header, up to this many lines.
 const HEADER_WITHIN: usize = 50;
@@ -93,6 +94,11 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
             && !row.iter().skip(1).any(|cell| cell.parse::<Written>().is_ok());
         if is_note || row == header || row.iter().all(str::is_empty) {
             continue;
+        } else if let Some(label) = row.iter().find(|cell| is_total(cell)) {
+            // Read as a task, a sum of the others would double the load unnoticed.
+            let cause =
+                format!("{label:?} looks like a row of sums: remove it, or rename the task");
+            return Err(Problem::on_line(line, cause));
         } else if parsed.lines.len() == TaskSet::MAX_TASKS {
             return Err(Problem::on_line(
                 line,
@@ -104,6 +110,10 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
         parsed.lines.push(line);
     }
     Ok(parsed)
+}
+
+fn is_total(cell: &str) -> bool {
+    TOTALS.iter().any(|total| cell.trim_end_matches(':').eq_ignore_ascii_case(total))
 }
 
 fn check_headings(headings: &[Heading]) -> Result<(), String> {
