@@ -224,3 +224,25 @@ fn an_idle_runtime_stops_waking_up() {
         before == activity() && !before.contains("running")
     });
 }
+
+#[test]
+fn shutdown_drops_a_task_that_a_worker_has_taken_and_not_yet_polled() {
+    // No gate fits between the two steps, so this repeats the race.
+    for _ in 0..300 {
+        let (runtime, alive) = (runtime(1, Off), std::sync::Arc::new(AtomicUsize::new(0)));
+        let bells = shared([tokio::sync::Notify::new(), tokio::sync::Notify::new()]);
+        for side in [0, 1] {
+            let polls = alive.clone();
+            runtime.spawn(async move {
+                loop {
+                    bells[1 - side].notify_one();
+                    bells[side].notified().await;
+                    polls.fetch_add(1, SeqCst);
+                }
+            });
+        }
+        eventually(|| alive.load(SeqCst) > 10);
+        drop(runtime);
+        assert_eq!(std::sync::Arc::strong_count(&alive), 1);
+    }
+}

@@ -136,6 +136,10 @@ impl Worker {
             next = self.choose_next();
             if next.is_none() {
                 self.seat().end_spell();
+                if self.pool().is_stopping() {
+                    // Shutdown's wake may have come just before that poll, which used it up.
+                    self.shared.registry.wake_all();
+                }
             }
             cx.waker().wake_by_ref();
             Poll::Pending

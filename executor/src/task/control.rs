@@ -127,11 +127,14 @@ impl Registry {
     /// Wakes every task, and any that registers later.
     pub(crate) fn close(&self) {
         if !self.closed.swap(true, SeqCst) {
-            for shard in &self.shards {
-                let wakers: Vec<Waker> =
-                    shard.lock().iter().map(|(_, waker)| waker.clone()).collect();
-                wakers.into_iter().for_each(Waker::wake);
-            }
+            self.wake_all();
+        }
+    }
+
+    pub(crate) fn wake_all(&self) {
+        for shard in &self.shards {
+            let wakers: Vec<Waker> = shard.lock().iter().map(|(_, waker)| waker.clone()).collect();
+            wakers.into_iter().for_each(Waker::wake);
         }
     }
 
