@@ -5,7 +5,7 @@ mod paper;
 mod table;
 mod text;
 
-use presync::taskset::TaskSet;
+use presync::taskset::{Task, TaskSet};
 
 pub use text::MAX_BYTES;
 
@@ -39,6 +39,28 @@ struct Parsed {
     set: TaskSet,
     /// The line on which each task begins.
     lines: Vec<usize>,
+}
+
+impl Parsed {
+    fn empty(processors: usize) -> Self {
+        Self { set: TaskSet::new(processors, Vec::new()), lines: Vec::new() }
+    }
+
+    /// Adds the task that `read` finds on a line. A file is refused at the first one too many.
+    fn add(
+        &mut self,
+        line: usize,
+        read: impl FnOnce(&TaskSet) -> Result<Task, String>,
+    ) -> Result<(), Problem> {
+        if self.set.tasks.len() == TaskSet::MAX_TASKS {
+            let cause = format!("there are more tasks than the limit of {}", TaskSet::MAX_TASKS);
+            return Err(Problem::on_line(line, cause));
+        }
+        let task = read(&self.set).map_err(|cause| Problem::on_line(line, cause))?;
+        self.set.tasks.push(task);
+        self.lines.push(line);
+        Ok(())
+    }
 }
 
 /// Parses and validates a file's bytes. `extension` settles the format, or else the content does.

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use presync::taskset::{Step, Task, TaskSet};
+use presync::taskset::{Step, Task};
 
 use super::document::Timing;
 use super::{Parsed, Problem};
@@ -26,24 +26,15 @@ pub(super) fn is_task(line: &str) -> bool {
 }
 
 pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
-    let mut parsed = Parsed { set: TaskSet::new(PROCESSORS, Vec::new()), lines: Vec::new() };
+    let mut parsed = Parsed::empty(PROCESSORS);
     for (line, number) in text.lines().zip(1..) {
         // A spreadsheet quotes each line, and pads it with delimiters.
         let line = line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '"' | ';' | ','));
         let is_title = parsed.lines.is_empty() && !line.contains('=');
         if line.is_empty() || line.starts_with('#') || is_title {
             continue;
-        } else if parsed.lines.len() == TaskSet::MAX_TASKS {
-            return Err(Problem::on_line(
-                number,
-                format!("there are more tasks than the limit of {}", TaskSet::MAX_TASKS),
-            ));
         }
-        parsed
-            .set
-            .tasks
-            .push(task(line, parsed.set.tick).map_err(|cause| Problem::on_line(number, cause))?);
-        parsed.lines.push(number);
+        parsed.add(number, |set| task(line, set.tick))?;
     }
     Ok(parsed)
 }

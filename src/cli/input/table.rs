@@ -1,7 +1,7 @@
 //! A CSV table with a task on each row, as spreadsheets save it.
 
 use csv::{ReaderBuilder, StringRecord, Trim};
-use presync::taskset::{Step, TaskSet};
+use presync::taskset::{Step, Task, TaskSet};
 
 use super::document::Timing;
 use super::{Parsed, Problem, suggest};
@@ -88,7 +88,7 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
     let headings: Vec<Heading> = header.iter().map(Heading::new).collect();
     check_headings(&headings).map_err(|cause| Problem::on_line(header_line, cause))?;
 
-    let mut parsed = Parsed { set: TaskSet::new(1, Vec::new()), lines: Vec::new() };
+    let mut parsed = Parsed::empty(1);
     for (line, row) in rows {
         let is_note = row.get(0).is_some_and(|first| first.starts_with('#'))
             && !row.iter().skip(1).any(|cell| cell.parse::<Written>().is_ok());
@@ -99,15 +99,8 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
             let cause =
                 format!("{label:?} looks like a row of sums: remove it, or rename the task");
             return Err(Problem::on_line(line, cause));
-        } else if parsed.lines.len() == TaskSet::MAX_TASKS {
-            return Err(Problem::on_line(
-                line,
-                format!("there are more tasks than the limit of {}", TaskSet::MAX_TASKS),
-            ));
         }
-        add_task(&mut parsed.set, &headings, &row)
-            .map_err(|cause| Problem::on_line(line, cause))?;
-        parsed.lines.push(line);
+        parsed.add(line, |set| task(set, &headings, &row))?;
     }
     Ok(parsed)
 }
@@ -136,7 +129,7 @@ fn check_headings(headings: &[Heading]) -> Result<(), String> {
     if seen.contains(&"wcet") { Ok(()) } else { Err("the column `wcet` is missing".into()) }
 }
 
-fn add_task(set: &mut TaskSet, headings: &[Heading], row: &StringRecord) -> Result<(), String> {
+fn task(set: &TaskSet, headings: &[Heading], row: &StringRecord) -> Result<Task, String> {
     // A nameless first column is the row number that data-frame libraries write.
     let nameless =
         |at: usize| headings.get(at).is_none_or(|heading| heading.name.is_empty() && at > 0);
@@ -165,6 +158,5 @@ fn add_task(set: &mut TaskSet, headings: &[Heading], row: &StringRecord) -> Resu
         Some(wcet) => timing.task(&name, vec![Step::Run(wcet.resolve(set.tick))], set.tick),
         None => Err("its wcet is empty".into()),
     };
-    set.tasks.push(task.map_err(|cause| format!("task {:?}: {cause}", clip(&name, 40)))?);
-    Ok(())
+    task.map_err(|cause| format!("task {:?}: {cause}", clip(&name, 40)))
 }
