@@ -118,14 +118,7 @@ fn check_limits(set: &TaskSet, until: Duration, scale: Scale) -> Result<(), Stri
         let released = task.period.map_or(1, |period| span.div_ceil(period.as_nanos()));
         (jobs, steps) = (jobs + released, steps + released * task.steps.len() as u128);
         let length = task.steps.iter().map(crate::taskset::Step::length).sum();
-        let times = [
-            task.offset,
-            task.deadline,
-            task.period.unwrap_or_default(),
-            task.tolerance.unwrap_or_default(),
-            length,
-        ];
-        longest = times.into_iter().fold(longest, Duration::max);
+        longest = task.times().into_iter().chain([length]).fold(longest, Duration::max);
     }
     for (what, count, most) in
         [("jobs", jobs, Options::MAX_JOBS), ("steps", steps, Options::MAX_STEPS)]

@@ -119,6 +119,16 @@ impl Task {
     pub fn periodic(name: impl Into<String>, period: Duration, wcet: Duration) -> Self {
         Self { period: Some(period), ..Self::once(name, period, vec![Step::Run(wcet)]) }
     }
+
+    /// Its times other than those of its steps. One that is not set is zero.
+    pub(crate) fn times(&self) -> [Duration; 4] {
+        [
+            self.offset,
+            self.deadline,
+            self.period.unwrap_or_default(),
+            self.tolerance.unwrap_or_default(),
+        ]
+    }
 }
 
 impl Step {

@@ -193,15 +193,8 @@ impl PlannedTask {
 
 /// The largest number of nanoseconds that divides the tick, `extra` and every time of the tasks.
 pub(crate) fn unit(set: &TaskSet, extra: Duration) -> u128 {
-    let times = set.tasks.iter().flat_map(|task| {
-        let fixed = [
-            task.offset,
-            task.deadline,
-            task.period.unwrap_or_default(),
-            task.tolerance.unwrap_or_default(),
-        ];
-        task.steps.iter().map(Step::length).chain(fixed)
-    });
+    let times =
+        set.tasks.iter().flat_map(|task| task.steps.iter().map(Step::length).chain(task.times()));
     times.chain([extra, set.tick]).map(|time| time.as_nanos()).fold(0, gcd)
 }
 
