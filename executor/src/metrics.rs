@@ -164,10 +164,11 @@ impl fmt::Display for Metrics {
         }
         let width =
             |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let widths: Vec<usize> = (0..head.len()).map(width).collect();
         for row in &rows {
-            write!(f, "{:<1$}", row[0], width(0))?;
+            write!(f, "{:<1$}", row[0], widths[0])?;
             (1..row.len())
-                .try_for_each(|column| write!(f, "  {:>1$}", row[column], width(column)))?;
+                .try_for_each(|column| write!(f, "  {:>1$}", row[column], widths[column]))?;
             writeln!(f)?;
         }
         Ok(())
