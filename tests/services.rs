@@ -218,3 +218,39 @@ async fn the_time_left_crosses_to_the_next_service_also_on_plain_tokio() {
         );
     }
 }
+
+/// The `grpc-timeout` that a call made here would carry.
+async fn forwarded() -> Option<String> {
+    let echo = tower::service_fn(async |request: Request<()>| {
+        Ok::<_, ()>(request.headers().get("grpc-timeout").map(|left| left.to_str().unwrap().into()))
+    });
+    ForwardDeadlineLayer::new().layer(echo).oneshot(Request::new(())).await.unwrap()
+}
+
+#[test]
+fn only_a_jobs_own_deadline_is_forwarded() {
+    simulation(1).run(async {
+        let (state, sent) = (shared(presync::sync::Mutex::new(())), Log::new());
+        for (start, due) in [(0, Some(30_000)), (100, None)] {
+            let holder = job(due, async move {
+                let _held = state.lock().await;
+                until(start + 50).await;
+                assert_eq!(Deadline::current(), Some(at(start + 20).into()));
+                sent.push(forwarded().await);
+                sent.push(with_deadline(100 * SECOND, forwarded()).await);
+            });
+            until(start + 1).await;
+            ends([job(start + 20, state.lock()), holder]).await;
+            until(100).await;
+        }
+        Executor::new(Handle::current()).ahead_of_jobs().execute(async move {
+            assert!(Deadline::current().is_some());
+            sent.push(forwarded().await);
+        });
+        job(1, async move { sent.push(forwarded().await) }).await.unwrap();
+        until(200).await;
+        let own = Some("29950000u");
+        let expected = [own, own, None, Some("100000m"), Some("1n"), None];
+        assert_eq!(sent.entries(), expected.map(|left| left.map(String::from)));
+    });
+}

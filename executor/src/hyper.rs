@@ -37,7 +37,7 @@ impl<F: Future<Output: Send + 'static> + Send + 'static> rt::Executor<F> for Exe
     fn execute(&self, future: F) {
         let task = self.runtime.spawn(future);
         if self.ahead_of_jobs {
-            task.job().set_deadline(now());
+            task.job().inherit(now());
         }
     }
 }

@@ -84,14 +84,14 @@ impl<K: Copy + Ord, T> ReadyQueue<K, T> {
     }
 
     fn close_gaps(&mut self) {
-        while self
-            .run
-            .pop_front_if(|entry| entry.1.is_none())
-            .or_else(|| self.run.pop_back_if(|entry| entry.1.is_none()))
-            .is_some()
-        {
-            self.gaps -= 1;
+        let before = self.run.len();
+        while self.run.front().is_some_and(|entry| entry.1.is_none()) {
+            self.run.pop_front();
         }
+        while self.run.back().is_some_and(|entry| entry.1.is_none()) {
+            self.run.pop_back();
+        }
+        self.gaps -= before - self.run.len();
         if self.gaps > self.run.len() / 2 {
             self.run.retain(|entry| entry.1.is_some());
             self.gaps = 0;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use presync::sim::Schedule;
+use presync_sync::__host::from_nanos;
 use serde_json::{Value, json};
 
 use crate::time::Ticks;
@@ -83,7 +84,7 @@ impl Samples {
             .map(|&nanos| u128::from(nanos))
             .sum::<u128>()
             .checked_div(self.0.len() as u128)
-            .map(Duration::from_nanos_u128)
+            .map(from_nanos)
     }
 
     fn json(&self, tick: Duration) -> Value {

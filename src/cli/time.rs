@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use presync::taskset::TaskSet;
+use presync_sync::__host::from_nanos;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 use serde::{Serialize, Serializer};
 
@@ -22,7 +23,7 @@ impl Written {
             Self::Ticks(ticks) => tick.as_nanos().saturating_mul(ticks.into()),
             Self::Exact(time) => time.as_nanos(),
         };
-        Duration::from_nanos_u128(nanos.min(TaskSet::MAX_TIME.as_nanos() + 1))
+        from_nanos(nanos.min(TaskSet::MAX_TIME.as_nanos() + 1))
     }
 }
 
@@ -82,9 +83,7 @@ impl FromStr for Written {
                 if nanos % divisor != 0 {
                     return Err(bad("it is finer than a nanosecond"));
                 }
-                Ok(Self::Exact(Duration::from_nanos_u128(
-                    (nanos / divisor).min(Duration::MAX.as_nanos()),
-                )))
+                Ok(Self::Exact(from_nanos((nanos / divisor).min(Duration::MAX.as_nanos()))))
             }
         }
     }
@@ -135,7 +134,7 @@ impl Ticks {
 
     fn whole(self) -> Option<u128> {
         let (time, tick) = (self.time.as_nanos(), self.tick.as_nanos());
-        time.is_multiple_of(tick).then(|| time / tick)
+        (time % tick == 0).then(|| time / tick)
     }
 
     fn fractional(self) -> f64 {

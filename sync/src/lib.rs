@@ -52,6 +52,7 @@ pub mod __host {
     pub use crate::locks::request::sealed::Claims;
     pub use crate::raw::Claimable;
     pub use crate::sys::{Lock, LockGuard, Scoped, Site, SiteCell, atomic};
-    pub use crate::time::{Alarm, Clock, Time, Timer, now};
+    pub use crate::time::{Alarm, Clock, Time, Timer, from_nanos, now};
     pub use crate::trace::{admit, nanos};
+    pub use tracing_core;
 }

@@ -208,3 +208,33 @@ fn a_time_out_names_the_holder_or_the_claim() {
         drop(mutex.lock_timeout(ms(0)).await.unwrap());
     });
 }
+
+#[tokio::test]
+async fn requests_can_be_joined_in_a_spawned_task() {
+    use presync::sync::{RwLock, Semaphore};
+    watchdog();
+    let locks = std::sync::Arc::new((Mutex::new("a"), Mutex::new("b"), RwLock::new("c")));
+    let task = tokio::spawn(async move {
+        let ((a, b, c), pool) = (&*locks, Semaphore::new(2));
+        let _permits = tokio::try_join!(pool.acquire(), pool.acquire()).unwrap();
+        drop(futures::future::join_all([a, b].map(|lock| lock.lock())).await);
+        drop(tokio::join!(c.write(), a.lock_timeout(LONG)));
+        let (a, b, c) = tokio::join!(a.lock(), b.lock().hold(LONG), c.read());
+        format!("{a}{b}{c}")
+    });
+    assert_eq!(task.await.unwrap(), "abc");
+}
+
+#[test]
+fn a_request_can_be_named_shortened_and_generic_over_its_guard() {
+    use presync::sync::{MutexGuard, Request};
+    type Locking<'a> = Request<&'a Mutex<u8>, MutexGuard<'a, u8>>;
+    fn shorten<'a>(request: Locking<'static>) -> Locking<'a> {
+        request
+    }
+    fn brief<G>(request: Request<&Mutex<u8>, G>) -> Request<&Mutex<u8>, G> {
+        request.hold(LONG)
+    }
+    let request = brief(shorten(shared(Mutex::new(7)).lock()));
+    assert_eq!(hand(None, request).poll().map(|guard| *guard), std::task::Poll::Ready(7));
+}

@@ -47,7 +47,7 @@ impl<'a> Problem<'a> {
             plan = Plan::of_valid(&with_overhead(set, options.overhead));
         }
         let unit = unit(set, options.overhead);
-        let units = |time: Duration| (time.as_nanos() / unit).cast_signed();
+        let units = |time: Duration| (time.as_nanos() / unit) as i128;
         let (mut tasks, mut utilisation, mut waits) = (Vec::new(), 0.0, false);
         for task in &plan.tasks {
             let (mut running, mut wcet) = (Duration::ZERO, 0);

@@ -25,10 +25,9 @@ pub(super) fn test(tasks: &[Sporadic], effort: &Effort) -> Verdict {
 /// An overload shows by the end of the first busy period, and by where linear demand falls behind.
 fn longest_interval(tasks: &[Sporadic], effort: &Effort) -> Result<i128, GaveUp> {
     let spare = Fraction::utilisation(tasks).short_of(1);
-    if spare > BigInt::ZERO
-        && let Ok(linear @ ..=LONGEST_INTERVAL) =
-            i128::try_from(Fraction::backlog(tasks) / spare + 1)
-    {
+    let linear =
+        (spare > BigInt::ZERO).then(|| i128::try_from(Fraction::backlog(tasks) / spare + 1));
+    if let Some(Ok(linear @ ..=LONGEST_INTERVAL)) = linear {
         return Ok(tasks.iter().map(|task| task.deadline).fold(linear, i128::max));
     }
     let mut busy = 1;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use presync_sync::__host::from_nanos;
+
 use super::problem::{Depth, Problem};
 use super::sporadic::Effort;
 use crate::taskset::{InvalidTaskSet, TaskSet};
@@ -86,7 +88,7 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
     let problem = Problem::new(set, options)?;
     let answer = problem.solve(set.processors, Depth::EveryTest);
     let schedulable = answer.tests.prove();
-    let time = |units: i128| Duration::from_nanos_u128(units.cast_unsigned() * problem.unit);
+    let time = |units: i128| from_nanos(units as u128 * problem.unit);
     let bounds = problem.tasks.iter().enumerate().map(|(at, task)| TaskBounds {
         demand: time(task.wcet),
         blocking: answer

@@ -54,7 +54,7 @@ impl Fraction {
     pub(super) fn sum(terms: impl Iterator<Item = (BigInt, i128)>) -> Self {
         terms.fold(Self { above: 0.into(), below: 1.into() }, |sum, (above, below)| {
             let rest = u128::try_from(&sum.below % below).expect("less than `below`");
-            let common = gcd(below.cast_unsigned(), rest).cast_signed();
+            let common = gcd(below as u128, rest) as i128;
             Self {
                 above: sum.above * (below / common) + above * (&sum.below / common),
                 below: sum.below * (below / common),

@@ -61,7 +61,7 @@ impl ThreadId {
             Priority::Ordinary => (libc::SCHED_OTHER, 0),
             Priority::Fifo(level) => (libc::SCHED_FIFO, level.into()),
         };
-        let policy = policy.cast_unsigned();
+        let policy = policy as u32;
         set_attributes(
             self.id,
             Attributes { policy, priority, nice: self.nice, ..Default::default() },
@@ -108,7 +108,7 @@ fn own_attributes() -> Option<Attributes> {
 
 /// Asks for a short time slice for this thread, and says whether the kernel gave it.
 pub(crate) fn shorten_slice() -> bool {
-    let ordinary = own_attributes().filter(|old| old.policy == libc::SCHED_OTHER.cast_unsigned());
+    let ordinary = own_attributes().filter(|old| old.policy == libc::SCHED_OTHER as u32);
     ordinary.is_some_and(|old| set_attributes(0, Attributes { runtime: SHORT_SLICE_NS, ..old }).is_ok())
         // Older kernels accept the request and ignore it.
         && own_attributes().is_some_and(|new| new.runtime == SHORT_SLICE_NS)

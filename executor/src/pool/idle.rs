@@ -88,9 +88,10 @@ impl Idle {
     #[cold]
     pub(super) fn notify(&self, busy: impl Iterator<Item = usize>) {
         let mut sleepers = self.sleepers.lock();
-        if count(self.counts.load(SeqCst), SEARCHING) == 0
-            && let Some((worker, added)) = sleepers.list.pop()
-        {
+        if count(self.counts.load(SeqCst), SEARCHING) > 0 {
+            return;
+        }
+        if let Some((worker, added)) = sleepers.list.pop() {
             self.counts.fetch_sub(added - SEARCHING, SeqCst);
             sleepers.steering[worker].avoid(busy);
             drop(sleepers);

@@ -97,7 +97,7 @@ impl State {
         }
         let place = self.ready.reserve(deadline, among);
         job.place_key.store(deadline.nanos(), Relaxed);
-        job.place.store((place.1 << 1).cast_unsigned(), Relaxed);
+        job.place.store((place.1 << 1) as u64, Relaxed);
         self.ready.insert(place, task);
         Ok(())
     }
@@ -208,7 +208,7 @@ impl Pool {
         if self.signs.bar() != bar {
             self.signs.bar.store(bar.nanos(), Relaxed);
         }
-        self.signs.mark.set(len, need, first.map_or(0, |first| first.1.cast_unsigned()));
+        self.signs.mark.set(len, need, first.map_or(0, |first| first.1 as u64));
         if self.signs.is_full() != full {
             self.signs.full.store(full, SeqCst);
         }
@@ -234,8 +234,8 @@ impl Pool {
     /// Moves a task whose deadline has changed, whether it is queued or running.
     pub(crate) fn reprioritize(&self, job: &Job, origin: Origin) {
         let place = job.place.load(SeqCst);
-        if let Some(lane) = lane_of(place).map(|lane| &self.lanes[lane])
-            && !job.urgency().is_never()
+        if let Some(lane) =
+            lane_of(place).filter(|_| !job.urgency().is_never()).map(|lane| &self.lanes[lane])
         {
             let mut tasks = lane.lock();
             if let Some(task) = tasks.remove(job) {
@@ -248,11 +248,9 @@ impl Pool {
         let (place, deadline) = (job.place.load(Relaxed), job.urgency());
         let queued_under = Time::from_nanos(job.place_key.load(Relaxed));
         let mut background = None;
-        if lane_of(place).is_none()
-            && queued_under != deadline
-            && let Some(task) = state.ready.remove((queued_under, place.cast_signed() >> 1))
-        {
-            background = state.insert(task, Among::Last).err();
+        if lane_of(place).is_none() && queued_under != deadline {
+            let task = state.ready.remove((queued_under, place as i64 >> 1));
+            background = task.and_then(|task| state.insert(task, Among::Last).err());
         }
         for (thread, seat) in self.seats.iter().enumerate() {
             if let Some(old) = state.roster.get(thread).filter(|_| seat.task() == job.number()) {

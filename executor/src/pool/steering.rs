@@ -23,10 +23,9 @@ impl Steering {
     /// For a sleeping thread. If not all of these cores can be avoided, the first ones are.
     pub(super) fn avoid(&mut self, cores: impl Iterator<Item = usize>) {
         let mut cores = cores.peekable();
-        if let Some(thread) = self.thread.filter(|_| cores.peek().is_some())
-            && let Some(allowed) = self.original.or_else(|| thread.affinity())
-            && allowed.without(cores).is_some_and(|narrowed| thread.set_affinity(&narrowed))
-        {
+        let Some(thread) = self.thread.filter(|_| cores.peek().is_some()) else { return };
+        let Some(allowed) = self.original.or_else(|| thread.affinity()) else { return };
+        if allowed.without(cores).is_some_and(|narrowed| thread.set_affinity(&narrowed)) {
             self.original = Some(allowed);
         }
     }

@@ -1,6 +1,5 @@
 //! A runtime as seen from any thread.
 
-use std::any::Any;
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
@@ -41,8 +40,7 @@ impl Handle {
 
     /// As [`Handle::current`], or `None`.
     pub fn try_current() -> Option<Self> {
-        let host: Arc<dyn Any + Send + Sync> = with_host(|host| host.cloned())?;
-        host.downcast().ok().map(Self)
+        with_host(|host| host.cloned())?.into_any().downcast().ok().map(Self)
     }
 
     /// Starts a background task. See [`spawn`](crate::spawn).

@@ -48,7 +48,7 @@ impl Shared {
     /// The only kind of host there is.
     #[inline]
     pub(crate) fn of(host: &dyn Host) -> &Self {
-        (host as &dyn Any).downcast_ref().expect("two versions of presync-executor share a thread")
+        host.as_any().downcast_ref().expect("two versions of presync-executor share a thread")
     }
 
     #[inline]
@@ -126,6 +126,14 @@ impl Shared {
 }
 
 impl Host for Shared {
+    #[inline]
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
+        self
+    }
     #[inline]
     fn clock(&self) -> &Arc<Clock> {
         &self.clock

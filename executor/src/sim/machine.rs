@@ -226,9 +226,9 @@ impl Machine {
             if let Some(work) = works.front_mut() {
                 *busy += elapsed;
                 work.left -= elapsed;
-                completed.extend(
-                    works.pop_front_if(|work| work.left.is_zero()).map(|work| (number, work.waker)),
-                );
+                if work.left.is_zero() {
+                    completed.extend(works.pop_front().map(|work| (number, work.waker)));
+                }
             }
         }
     }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use presync_sync::__host::{Lock, Rules, Time, Timer, now};
+use presync_sync::__host::{Lock, Rules, Time, Timer, from_nanos, now};
 use presync_sync::{Claim, Deadline, OwnedMutexGuard};
 
 use super::log::Log;
@@ -99,11 +99,7 @@ pub fn simulate(set: &TaskSet, options: &Options) -> Result<Schedule, InvalidTas
         },
     );
     let log = std::mem::take(&mut *script.stage.log.lock());
-    Ok(log.close(
-        until,
-        Duration::from_nanos_u128(scale.unit),
-        options.protocol == Protocol::Presync,
-    ))
+    Ok(log.close(until, from_nanos(scale.unit), options.protocol == Protocol::Presync))
 }
 
 const START: Time = Time::from_nanos(0);
@@ -147,13 +143,11 @@ struct Scale {
 
 impl Scale {
     fn stretch(self, time: Duration) -> Duration {
-        Duration::from_nanos_u128(time.as_nanos() / self.unit * self.ranks)
+        from_nanos(time.as_nanos() / self.unit * self.ranks)
     }
 
     fn shrink(self, time: Time) -> Duration {
-        Duration::from_nanos_u128(
-            u128::from(time.nanos().cast_unsigned() / self.ranks as u64) * self.unit,
-        )
+        from_nanos(u128::from(time.nanos() as u64 / self.ranks as u64) * self.unit)
     }
 
     fn stretch_plan(self, plan: &mut Plan) {

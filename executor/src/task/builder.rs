@@ -20,7 +20,7 @@ pub(crate) const NO_RUNTIME: &str = "there is no presync runtime here: call this
 /// Starts a background task: it runs when no job with a deadline is ready, or when one awaits it.
 ///
 /// It does not get the caller's deadline, or a long-lived child would be the most urgent task for
-/// ever. To share that, pass [`Deadline::current()`] to [`spawn_with_deadline`].
+/// ever. To share that, pass [`Deadline::own()`] to [`spawn_with_deadline`].
 ///
 /// # Panics
 ///

@@ -220,9 +220,8 @@ impl<T> Drop for Output<T> {
 /// Runs user code whose panic has nowhere to go. The panic hook has reported it.
 #[inline]
 pub(crate) fn quietly(work: impl FnOnce()) {
-    if let Err(panic) = catch_unwind(AssertUnwindSafe(work))
-        && let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(panic)))
-    {
+    let Err(panic) = catch_unwind(AssertUnwindSafe(work)) else { return };
+    if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(panic))) {
         std::mem::forget(second);
     }
 }

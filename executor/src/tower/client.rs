@@ -9,10 +9,11 @@ use tower_service::Service;
 
 use super::header::{self, GRPC_TIMEOUT};
 
-/// Writes the time left until [`Deadline::current`] into each request's `grpc-timeout`.
+/// Writes the time left until [`Deadline::own`] into each request's `grpc-timeout`.
 ///
 /// A shorter time that the request already has is kept, and background work adds nothing. The
-/// deadline is that of the job that calls the service, so put this outside any `Buffer`.
+/// deadline is that of the job that calls the service, so put this outside any `Buffer`. An
+/// inherited deadline is never sent: it makes work urgent, and must not make it fail.
 #[derive(Clone, Debug, Default)]
 pub struct ForwardDeadlineLayer {
     header: Option<HeaderName>,
@@ -56,7 +57,7 @@ impl<S: Service<Request<B>>, B> Service<Request<B>> for ForwardDeadline<S> {
     }
 
     fn call(&mut self, mut request: Request<B>) -> S::Future {
-        if let Some(left) = Deadline::current().map(Deadline::remaining) {
+        if let Some(left) = Deadline::own().map(Deadline::remaining) {
             let headers = request.headers_mut();
             let left =
                 header::read(headers, self.header.as_ref()).map_or(left, |own| own.min(left));

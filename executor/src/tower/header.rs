@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use presync_sync::__host::from_nanos;
 
 pub(super) const GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 
@@ -30,7 +31,7 @@ fn parse_grpc(text: &str) -> Option<Duration> {
     let (digits, nanos) =
         GRPC_UNITS.iter().find_map(|&(unit, nanos)| Some((text.strip_suffix(unit)?, nanos)))?;
     let count = number(digits).filter(|_| digits.len() <= 8)?;
-    Some(Duration::from_nanos_u128(u128::from(count) * u128::from(nanos)))
+    Some(from_nanos(u128::from(count) * u128::from(nanos)))
 }
 
 /// A whole number of milliseconds, or of the unit after it.
@@ -51,8 +52,9 @@ fn number(digits: &str) -> Option<u64> {
     digits.parse().ok().filter(|_| !digits.starts_with('+'))
 }
 
-/// In the finest unit that fits, rounded down.
+/// In the finest unit that fits, rounded down. gRPC allows no zero.
 pub(super) fn grpc_value(left: Duration) -> HeaderValue {
+    let left = left.max(Duration::from_nanos(1));
     let mut counts =
         GRPC_UNITS.iter().map(|&(unit, nanos)| (left.as_nanos() / u128::from(nanos), unit));
     let (count, unit) =
@@ -87,6 +89,7 @@ mod tests {
     fn writes_the_finest_unit_that_fits() {
         assert_eq!(grpc_value(Duration::from_millis(99)), "99000000n");
         assert_eq!(grpc_value(Duration::from_millis(100)), "100000u");
+        assert_eq!(grpc_value(Duration::ZERO), "1n");
         assert_eq!(grpc_value(Duration::MAX), "99999999H");
         assert_eq!(plain_value(Duration::from_micros(10)), "1");
     }

@@ -19,7 +19,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Problem> {
         [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
         [b'P', b'K', 3, 4, ..] => Err(Problem::new("the file is a workbook or an archive: save the sheet as CSV")),
-        _ => str::from_utf8(bytes).map(String::from).map_err(|error| {
+        _ => std::str::from_utf8(bytes).map(String::from).map_err(|error| {
             let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
             let byte = bytes[error.valid_up_to()];
             Problem::on_line(line, format!("byte {byte:#04X} is not UTF-8, and its code page is unknown: save the file as UTF-8"))

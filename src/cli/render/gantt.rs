@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use presync::sim::Activity;
+use presync_sync::__host::from_nanos;
 
 use super::{Chart, MOST_ROWS, label, round_step};
 
@@ -35,7 +36,7 @@ impl Cell {
 }
 
 pub fn gantt(chart: &Chart<'_>) -> String {
-    let finest = Duration::from_nanos_u128(chart.window.as_nanos().div_ceil(COLUMNS));
+    let finest = from_nanos(chart.window.as_nanos().div_ceil(COLUMNS));
     let step = round_step(finest, chart.set.tick);
     let column = |time: Duration| (time.min(chart.window).as_nanos() / step.as_nanos()) as usize;
     let columns = |from: Duration, to: Duration| -> Range<usize> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 pub use gantt::{KEY as GANTT_KEY, gantt};
 use presync::sim::{JobRecord, Schedule, Span};
 use presync::taskset::TaskSet;
+use presync_sync::__host::from_nanos;
 pub use svg::svg;
 
 use crate::time::Ticks;
@@ -67,13 +68,11 @@ impl Chart<'_> {
 /// The least of 1, 2, 5, 10, 20... ticks, or such fractions of one, that is `at_least` this long.
 fn round_step(at_least: Duration, tick: Duration) -> Duration {
     let (at_least, mut base) = (at_least.as_nanos(), tick.as_nanos());
-    while base > at_least && base.is_multiple_of(10) {
+    while base > at_least && base % 10 == 0 {
         base /= 10;
     }
     let mut steps = (0..).flat_map(|power| [1, 2, 5].map(|digit| base * digit * 10u128.pow(power)));
-    Duration::from_nanos_u128(
-        steps.find(|&step| step >= at_least).expect("the steps grow without end"),
-    )
+    from_nanos(steps.find(|&step| step >= at_least).expect("the steps grow without end"))
 }
 
 /// Text with everything that could steer a terminal or break XML spelled out.

@@ -31,9 +31,8 @@ impl Job {
     ) -> Poll<T> {
         // Only tasks carry these flags, so a scope inside one does nothing but become current.
         self.enter_phase(Phase::Running);
-        let result = if self.has(Flag::Probed)
-            && let Some(probe) = Probe::begin(self, cx.waker())
-        {
+        let probe = self.has(Flag::Probed).then(|| Probe::begin(self, cx.waker())).flatten();
+        let result = if let Some(probe) = probe {
             Scoped::set(&CURRENT, self, || poll(&mut Context::from_waker(&probe)))
         } else {
             Scoped::set(&CURRENT, self, || poll(cx))

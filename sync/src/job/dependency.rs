@@ -31,6 +31,10 @@ impl Dependency {
 }
 
 impl Job {
+    /// Makes the job as urgent as `deadline` for good, without making it due then.
+    pub fn inherit(self: &Arc<Self>, deadline: Time) {
+        Effects::after(|effects| self.borrow(Time::NEVER, deadline, effects));
+    }
     /// Adds an edge that lasts until it is removed, or this job is dropped.
     pub(super) fn lend_to(self: &Arc<Self>, to: &Arc<Job>, tie: Tie) -> usize {
         let (edge, deadline) = self.links(|links| {

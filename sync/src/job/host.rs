@@ -10,7 +10,11 @@ use super::{Job, Outcome};
 use crate::time::Clock;
 
 /// An executor that schedules by deadline.
-pub trait Host: Any + Send + Sync {
+pub trait Host: Send + Sync {
+    /// Itself, for the executor to find its own type in.
+    fn as_any(&self) -> &dyn Any;
+    /// As [`Host::as_any`], to keep.
+    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync>;
     /// Its time and timers.
     fn clock(&self) -> &Arc<Clock>;
     /// The task's [`Job::urgency`] may have changed.

@@ -138,6 +138,11 @@ impl Job {
         self.own.get()
     }
 
+    /// The earliest of its own deadline and those of the scopes and task around it.
+    pub(crate) fn due(&self) -> Time {
+        self.lineage().map(Job::own).fold(Time::NEVER, Time::min)
+    }
+
     /// The earliest of its own deadline and those it inherits.
     #[inline]
     pub fn effective(&self) -> Time {

@@ -5,6 +5,7 @@
 
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::NonNull;
@@ -80,6 +81,58 @@ impl<L: ?Sized + HasRaw> Source for Arc<L> {
     const OWNED: bool = true;
 }
 
+/// What a request turns into.
+pub trait Grant {
+    type Lock: Source;
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self;
+}
+
+/// The lock that a request for a `G` is made of, until it is granted.
+///
+/// Only [`Wanted::new`] ties `L` to `G`. To prove a future `Send`, the compiler gives each lifetime
+/// that is named twice two unrelated names, so such a bound on `poll` would fail in `join!`.
+pub(super) struct Wanted<L, G> {
+    lock: Option<L>,
+    _output: PhantomData<fn() -> G>,
+}
+
+impl<L: Source, G> Wanted<L, G> {
+    #[inline]
+    pub(super) fn new(lock: L) -> Self
+    where
+        G: Grant<Lock = L>,
+    {
+        Self { lock: Some(lock), _output: PhantomData }
+    }
+
+    #[inline]
+    pub(super) fn get(&self) -> Option<&L> {
+        self.lock.as_ref()
+    }
+
+    pub(super) fn take(&mut self) -> Option<L> {
+        self.lock.take()
+    }
+
+    /// Polls a request that has been made of this lock and no other.
+    #[inline(always)]
+    pub(super) fn poll(&mut self, acquire: &mut Acquire, cx: &mut Context<'_>) -> Poll<G>
+    where
+        G: Grant,
+    {
+        let raw = self.get().expect("lock future polled after it completed").raw();
+        acquire.poll(raw, cx).map(|result| {
+            let lock = ManuallyDrop::new(self.take().expect("checked above"));
+            // SAFETY: `new` saw these two as one type, and since then only covariance can have
+            // changed them. That keeps the layout, and shortens the borrow of the lock. It leaves
+            // the data's type alone except in a read guard, which keeps no way to write.
+            let lock: G::Lock = unsafe { std::mem::transmute_copy::<L, G::Lock>(&lock) };
+            let permits = acquire.terms.permits as usize;
+            G::grant(result.map(|ticket| Held { lock, ticket, permits }))
+        })
+    }
+}
+
 /// Permits of `lock`, given back on drop.
 #[expect(missing_debug_implementations, reason = "public only for a sealed trait")]
 pub struct Held<L: Source> {
@@ -90,20 +143,6 @@ pub struct Held<L: Source> {
 }
 
 impl<L: Source> Held<L> {
-    /// Polls a request that has been made of this lock and no other, and takes the lock on a grant.
-    #[inline(always)]
-    pub(super) fn poll(
-        lock: &mut Option<L>,
-        acquire: &mut Acquire,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Self, Closed>> {
-        let raw = lock.as_ref().expect("lock future polled after it completed").raw();
-        acquire.poll(raw, cx).map(|result| {
-            let (lock, permits) = (lock.take().expect("checked above"), acquire.terms.permits);
-            result.map(|ticket| Self { lock, ticket, permits: permits as usize })
-        })
-    }
-
     #[inline]
     pub(super) fn attempt(lock: L, permits: u32, site: Site) -> Result<Self, Denied> {
         let ticket = Acquire::attempt(Terms::new(site, permits, L::OWNED), lock.raw())?;

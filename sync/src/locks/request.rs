@@ -1,7 +1,6 @@
 //! The future that every lock hands out, and what can be declared on it.
 
 use std::fmt;
-use std::marker::PhantomData;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,20 +10,14 @@ use std::time::Duration;
 use pin_project::{pin_project, pinned_drop};
 use tokio::sync::TryLockError;
 
-use self::sealed::{Claims, Grant};
+use self::sealed::Claims;
 use super::TimedRequest;
-use super::access::{HasRaw, Held, Source};
+use super::access::{Grant, HasRaw, Held, Source, Wanted};
 use super::tokio_compat::would_block;
 use crate::raw::{Acquire, Claimable, LockInfo, Obstacle, Terms};
 
 pub(crate) mod sealed {
-    use super::{Claimable, Held, Source};
-    use crate::raw::Closed;
-
-    /// What a request for `L` turns into.
-    pub trait Grant<L: Source> {
-        fn grant(held: Result<Held<L>, Closed>) -> Self;
-    }
+    use super::Claimable;
 
     /// The hidden half of [`AnyLock`](super::AnyLock).
     pub trait Claims {
@@ -70,18 +63,19 @@ forward_any_lock!(&L, Arc<L>, Box<L>, std::rc::Rc<L>);
 #[pin_project(PinnedDrop, !Unpin)]
 #[must_use = "futures do nothing unless awaited"]
 pub struct Request<L: Source, G> {
-    /// `None` once granted.
-    lock: Option<L>,
+    lock: Wanted<L, G>,
     acquire: Acquire,
-    _output: PhantomData<fn() -> G>,
 }
 
 impl<L: Source, G> Request<L, G> {
     #[inline]
     #[track_caller]
-    pub(super) fn new(lock: L, permits: u32) -> Self {
+    pub(super) fn new(lock: L, permits: u32) -> Self
+    where
+        G: Grant<Lock = L>,
+    {
         let acquire = Acquire::new(Terms::new(Location::caller(), permits, L::OWNED));
-        Self { lock: Some(lock), acquire, _output: PhantomData }
+        Self { lock: Wanted::new(lock), acquire }
     }
 
     /// Declares that the lock will be kept for at most this long.
@@ -128,13 +122,13 @@ impl<L: Source, G> Request<L, G> {
     }
 }
 
-impl<L: Source, G: Grant<L>> Future for Request<L, G> {
+impl<L: Source, G: Grant> Future for Request<L, G> {
     type Output = G;
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<G> {
         let this = self.project();
-        Held::poll(this.lock, this.acquire, cx).map(G::grant)
+        this.lock.poll(this.acquire, cx)
     }
 }
 
@@ -143,7 +137,7 @@ impl<L: Source, G> PinnedDrop for Request<L, G> {
     #[inline]
     fn drop(self: Pin<&mut Self>) {
         let this = self.project();
-        if let Some(lock) = this.lock {
+        if let Some(lock) = this.lock.get() {
             this.acquire.cancel(lock.raw());
         }
     }
@@ -160,7 +154,7 @@ impl<L: Source, G> fmt::Debug for Request<L, G> {
 /// A request that does not wait.
 #[inline]
 #[track_caller]
-pub(super) fn try_request<L: Source, G: Grant<L>>(
+pub(super) fn try_request<L: Source, G: Grant<Lock = L>>(
     lock: L,
     permits: u32,
 ) -> Result<G, TryLockError> {

@@ -10,8 +10,7 @@ use pin_project::pin_project;
 use tokio::task::coop::unconstrained;
 
 use super::Request;
-use super::access::Source;
-use super::request::sealed::Grant;
+use super::access::{Grant, Source};
 use crate::job::{Job, TaskInfo};
 use crate::raw::{LockInfo, Obstacle};
 use crate::time::{Timer, now};
@@ -32,7 +31,7 @@ impl<L: Source, G> TimedRequest<L, G> {
     }
 }
 
-impl<L: Source, G: Grant<L>> Future for TimedRequest<L, G> {
+impl<L: Source, G: Grant> Future for TimedRequest<L, G> {
     type Output = Result<G, LockTimeoutError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {

@@ -289,8 +289,8 @@ impl<P: Nesting> Arbiter<P> {
         let lapsed = self.lapse(now);
         if self.claimed > 0 {
             self.outlast_patience(now);
-            while let Some(&(_, key)) = self.offers.front()
-                && self.objection(key, now).is_some()
+            while let Some(&(_, key)) =
+                self.offers.front().filter(|offer| self.objection(offer.1, now).is_some())
             {
                 self.stand(key, Standing::Waiting);
             }
@@ -302,9 +302,8 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     fn make_offers(&mut self, now: &mut Now, mut offered: impl FnMut(Key, &mut P)) {
-        while self.may_offer_more()
-            && let Some(key) = self.next_eligible(now)
-        {
+        while self.may_offer_more() {
+            let Some(key) = self.next_eligible(now) else { break };
             let permits = self.queue.entry(key).permits;
             if !self.set_aside(self.rank(key), permits) {
                 self.short_of_permits = Some(key);
@@ -438,7 +437,9 @@ impl<P: Nesting> Arbiter<P> {
         let entry = self.queue.entry(key);
         if entry.standing == Standing::Offered {
             self.free += entry.permits as usize;
-            if self.offers.pop_front_if(|first| first.1 == key).is_none() {
+            if self.offers.front().is_some_and(|first| first.1 == key) {
+                self.offers.pop_front();
+            } else {
                 let at = self.offers.binary_search(&(self.queue.place(key), key));
                 self.offers.remove(at.expect("an offer is listed"));
             }
@@ -448,9 +449,7 @@ impl<P: Nesting> Arbiter<P> {
     /// Rule 4.
     fn lapse(&mut self, now: &mut Now) -> bool {
         let mut lapsed = false;
-        while let Some(&(at, key)) = self.lapses.first()
-            && at <= now.get()
-        {
+        while let Some(&(_, key)) = self.lapses.first().filter(|lapse| lapse.0 <= now.get()) {
             self.retire(key);
             if self.queue.entry(key).standing == Standing::Shadow {
                 self.stand(key, Standing::Parked);

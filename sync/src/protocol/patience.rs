@@ -52,8 +52,8 @@ impl<P: Nesting> Arbiter<P> {
         if by_claimant {
             self.patience.claimant_released = now.get();
         }
-        if let Some(&(since, key)) = self.patience.refused.first()
-            && since + self.patience.length <= now.get()
+        let Some(&(since, key)) = self.patience.refused.first() else { return };
+        if since + self.patience.length <= now.get()
             && (by_claimant || self.patience.claimant_released <= since)
         {
             self.force(key);
@@ -66,8 +66,8 @@ impl<P: Nesting> Arbiter<P> {
     }
 
     pub(super) fn outlast_patience(&mut self, now: &mut Now) {
-        while let Some(&(_, key)) = self.patience.refused.first()
-            && self.patience.next_alarm() <= now.get()
+        while let Some(&(_, key)) =
+            self.patience.refused.first().filter(|_| self.patience.next_alarm() <= now.get())
         {
             self.force(key);
         }

@@ -119,9 +119,10 @@ impl Acquire {
         raw: &RawLock,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        let ticket = match self.progress {
-            Progress::Fresh if let Some(ticket) = raw.take_word(&self.terms, job) => ticket,
-            _ => ready!(self.poll_in_core(job, raw, cx))?,
+        let fresh = matches!(self.progress, Progress::Fresh);
+        let ticket = match if fresh { raw.take_word(&self.terms, job) } else { None } {
+            Some(ticket) => ticket,
+            None => ready!(self.poll_in_core(job, raw, cx))?,
         };
         if let Poll::Ready(budget) = coop::poll_proceed(cx) {
             budget.made_progress();

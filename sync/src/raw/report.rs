@@ -134,11 +134,12 @@ impl Core {
     pub(super) fn show_in_console(&self) {
         let Some(resource) = &self.console else { return };
         let mut shown = None;
-        while let view = Some(self.peek(State::view))
-            && view != shown
-        {
-            view.iter().for_each(|view| resource.show(view));
-            shown = view;
+        loop {
+            let view = self.peek(State::view);
+            if shown.as_ref() == Some(&view) {
+                return;
+            }
+            resource.show(shown.insert(view));
         }
     }
 }
@@ -207,12 +208,8 @@ impl Operation<'_> {
     /// After a release: the request that would have been next, had rules 1 and 2 allowed it.
     pub(super) fn report_passed_over(&mut self) {
         let arbiter = &self.state.arbiter;
-        if let Some(key) = arbiter.first_waiting()
-            && matches!(
-                arbiter.refusal(key, &mut self.now),
-                Refusal::NestBusy | Refusal::Claimed(_)
-            )
-        {
+        let Some(key) = arbiter.first_waiting() else { return };
+        if matches!(arbiter.refusal(key, &mut self.now), Refusal::NestBusy | Refusal::Claimed(_)) {
             self.report_refusal(key);
         }
     }

@@ -40,7 +40,7 @@ impl Requester {
 
     /// The deadline at which its claims lapse.
     pub(super) fn due(&self) -> Time {
-        self.job.iter().flat_map(|job| job.lineage()).map(Job::own).min().unwrap_or(Time::NEVER)
+        self.job.as_ref().map_or(Time::NEVER, |job| job.due())
     }
 }
 
@@ -232,10 +232,10 @@ impl Operation<'_> {
         };
         let party = self.state.arbiter.party_mut(key);
         let first_wait = party.waker.is_none();
-        if party.waker.as_ref().is_none_or(|old| !old.will_wake(waker))
-            && let Some(old) = party.waker.replace(waker.clone())
-        {
-            self.effects.push(Effect::DropWaker(old));
+        if party.waker.as_ref().is_none_or(|old| !old.will_wake(waker)) {
+            if let Some(old) = party.waker.replace(waker.clone()) {
+                self.effects.push(Effect::DropWaker(old));
+            }
         }
         self.tie_to_job(key);
         if self.state.arbiter.standing(key) == Some(Standing::Offered) {

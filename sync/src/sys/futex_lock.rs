@@ -14,7 +14,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
 
-use lock_api::GuardNoSend;
+use lock_api::{GuardNoSend, RawMutex};
 use rustix::thread::futex::{self, Flags};
 
 /// A blocking lock without poisoning or priority inversion.
@@ -35,20 +35,20 @@ pub struct FutexLock {
 // SAFETY: a thread enters only after its id was written over 0 in `owner`, by its own
 // compare-exchange or by the kernel, and only that thread's `unlock` clears it. Guards are not
 // `Send`, so the thread that unlocks is the owner, as the kernel requires.
-unsafe impl lock_api::RawMutex for FutexLock {
+unsafe impl RawMutex for FutexLock {
     const INIT: Self = Self { owner: AtomicU32::new(0), sleepers: AtomicU32::new(0) };
-    type Guard = GuardNoSend;
+    type GuardMarker = GuardNoSend;
 
     #[inline]
-    fn lock(&self) -> GuardNoSend {
-        if !self.try_take() {
+    fn lock(&self) {
+        if !self.try_lock() {
             self.lock_contended();
         }
-        GuardNoSend::new()
     }
 
-    fn try_lock(&self) -> Option<GuardNoSend> {
-        self.try_take().then(GuardNoSend::new)
+    #[inline]
+    fn try_lock(&self) -> bool {
+        self.owner.compare_exchange(0, thread_id(), SeqCst, SeqCst).is_ok()
     }
 
     fn is_locked(&self) -> bool {
@@ -56,7 +56,7 @@ unsafe impl lock_api::RawMutex for FutexLock {
     }
 
     #[inline]
-    unsafe fn unlock(&self, _: GuardNoSend) {
+    unsafe fn unlock(&self) {
         // Writes `owner` then reads `sleepers`; a sleeper does the reverse, so one sees the other.
         if self.owner.compare_exchange(thread_id(), 0, SeqCst, Relaxed).is_err() {
             self.hand_over();
@@ -68,16 +68,11 @@ unsafe impl lock_api::RawMutex for FutexLock {
 }
 
 impl FutexLock {
-    #[inline]
-    fn try_take(&self) -> bool {
-        self.owner.compare_exchange(0, thread_id(), SeqCst, SeqCst).is_ok()
-    }
-
     #[cold]
     fn lock_contended(&self) {
         for pauses in BACK_OFF {
             (0..pauses).for_each(|_| std::hint::spin_loop());
-            if self.owner.load(Relaxed) == 0 && self.try_take() {
+            if self.owner.load(Relaxed) == 0 && self.try_lock() {
                 return;
             }
         }
@@ -88,7 +83,7 @@ impl FutexLock {
         loop {
             // Stays set once we own the lock, so that our unlock wakes the next sleeper.
             self.sleepers.store(1, SeqCst);
-            if self.try_take() {
+            if self.try_lock() {
                 return;
             }
             // An error means that the value changed or a signal came: try again either way.
@@ -115,7 +110,7 @@ impl FutexLock {
 fn thread_id() -> u32 {
     thread_local!(static ID: Cell<u32> = const { Cell::new(0) });
     if ID.get() == 0 {
-        ID.set(rustix::thread::gettid().as_raw_nonzero().get().cast_unsigned());
+        ID.set(rustix::thread::gettid().as_raw_nonzero().get() as u32);
     }
     ID.get()
 }

@@ -120,10 +120,9 @@ impl Clock {
         loop {
             let mut due = SmallVec::<[Waker; BATCH]>::new();
             let mut timers = self.timers.lock();
-            while due.len() < BATCH
-                && let Some(first) = timers.pending.first_entry()
-                && first.key().0 <= time
-            {
+            while due.len() < BATCH {
+                let first = timers.pending.first_entry().filter(|first| first.key().0 <= time);
+                let Some(first) = first else { break };
                 due.push(first.remove());
             }
             drop(timers);

@@ -28,10 +28,30 @@ impl Deadline {
 
     /// The effective deadline of the running job: the earliest of its own and those it inherits.
     /// `None` in background work and outside any job.
+    ///
+    /// It says how urgent the job is at this moment. To limit or pass on its time, use
+    /// [`Deadline::own`].
     pub fn current() -> Option<Self> {
         Job::with_current(|job| job.map(|job| job.effective()))
             .filter(|time| !time.is_never())
             .map(Self)
+    }
+
+    /// When the running job itself is due: the earliest deadline of its task and of the
+    /// [`with_deadline`](crate::with_deadline) scopes around the caller. `None` if it has none.
+    ///
+    /// It leaves out inherited deadlines, which end without notice and may already have passed.
+    ///
+    /// ```
+    /// # use presync_sync::{Deadline, with_deadline};
+    /// # use std::time::Duration;
+    /// # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+    /// let due = Deadline::from(Duration::from_secs(30));
+    /// assert_eq!(with_deadline(due, async { Deadline::own() }).await, Some(due));
+    /// # });
+    /// ```
+    pub fn own() -> Option<Self> {
+        Job::with_current(|job| job.map(|job| job.due())).filter(|time| !time.is_never()).map(Self)
     }
 
     /// The deadline as an instant; about a century away for [`Deadline::NEVER`].

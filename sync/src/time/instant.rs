@@ -42,7 +42,7 @@ impl Time {
     /// The time since `earlier`, or zero if that is later.
     #[inline]
     pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0).cast_unsigned())
+        Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0) as u64)
     }
 
     /// The same moment as an `Instant`.
@@ -94,4 +94,11 @@ impl AtomicTime {
     pub(crate) fn set(&self, time: Time) {
         self.0.store(time.0, Ordering::SeqCst);
     }
+}
+
+/// `Duration::from_nanos` for a wider count. It saturates.
+pub fn from_nanos(nanos: u128) -> Duration {
+    const SECOND: u128 = 1_000_000_000;
+    u64::try_from(nanos / SECOND)
+        .map_or(Duration::MAX, |seconds| Duration::new(seconds, (nanos % SECOND) as u32))
 }

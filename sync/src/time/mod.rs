@@ -9,5 +9,5 @@ pub(crate) use clock::Now;
 pub use clock::{Alarm, Clock, now};
 pub use deadline::Deadline;
 pub(crate) use instant::AtomicTime;
-pub use instant::Time;
+pub use instant::{Time, from_nanos};
 pub use sleep::Timer;

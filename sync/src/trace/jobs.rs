@@ -1,6 +1,5 @@
 //! Events about jobs.
 
-use std::fmt;
 use std::time::Duration;
 
 use super::nanos;
@@ -82,10 +81,8 @@ pub(crate) fn miss(
     let task = job.info();
     let wait = parts.longest_wait.as_ref().map(|(_, wait)| wait);
     let blocker = wait.and_then(|wait| wait.obstacle.task());
-    let cause = fmt::from_fn(|f| match wait {
-        Some(wait) => write!(f, " ({}: {})", wait.lock, wait.obstacle),
-        None => Ok(()),
-    });
+    let cause =
+        || wait.map_or_else(String::new, |wait| format!(" ({}: {})", wait.lock, wait.obstacle));
     warning!(
         "presync::deadline",
         "miss",
@@ -107,10 +104,11 @@ pub(crate) fn miss(
         blocker.id = blocker.map(|task| task.id()),
         blocker.name = blocker.and_then(|task| task.name()),
         "{task} missed its deadline by {late:.1?}: it ran for {:.1?}, was queued for {:.1?}, \
-         waited {:.1?} for locks{cause} and {:.1?} for other things",
+         waited {:.1?} for locks{} and {:.1?} for other things",
         parts.running,
         parts.queued,
         parts.lock,
+        cause(),
         parts.other,
     );
 }

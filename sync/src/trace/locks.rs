@@ -181,20 +181,23 @@ pub(crate) fn futurelock(lock: &LockInfo, task: &TaskInfo, site: Site) {
     );
 }
 
-pub(crate) fn deadlock(cycle: &Cycle) {
-    let steps = fmt::from_fn(|f| {
-        for (at, link) in cycle.links.iter().enumerate() {
+impl fmt::Display for Cycle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (at, link) in self.links.iter().enumerate() {
             write!(f, "{}{}", if at == 0 { "" } else { "; " }, link.task)?;
             if let Some((lock, site)) = &link.holds {
                 write!(f, " holds {lock}, taken at {site}, and")?;
             }
             match &link.awaits {
                 Some((lock, site)) => write!(f, " waits for {lock} at {site}")?,
-                None => write!(f, " awaits {}", cycle.links[(at + 1) % cycle.links.len()].task)?,
+                None => write!(f, " awaits {}", self.links[(at + 1) % self.links.len()].task)?,
             }
         }
         Ok(())
-    });
+    }
+}
+
+pub(crate) fn deadlock(cycle: &Cycle) {
     let what = match (cycle.links.len(), cycle.proved) {
         (1, true) => "deadlock, a task waits for itself",
         (1, false) => "possible deadlock, a task has long waited for itself",
@@ -208,6 +211,6 @@ pub(crate) fn deadlock(cycle: &Cycle) {
         (first.task.location(), first.holds.as_ref().map(|(_, site)| *site)),
         tasks = cycle.links.len(),
         proved = cycle.proved,
-        "{what}: {steps}"
+        "{what}: {cycle}"
     );
 }

@@ -4,9 +4,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::Mutex;
-use crate::locks::access::{Exclusive, Held};
+use crate::locks::access::{Exclusive, Grant, Held};
 use crate::locks::macros::{guard_maps, guard_traits};
-use crate::locks::request::sealed::Grant;
 use crate::raw::{Closed, RawLock};
 
 /// Holds a [`Mutex`] until dropped. It may be kept across `.await` and sent to another task.
@@ -82,16 +81,20 @@ impl<T: ?Sized, U: ?Sized> OwnedMappedMutexGuard<T, U> {
     guard_maps!(mut, U => S, OwnedMappedMutexGuard<T, S>);
 }
 
-impl<'a, T: ?Sized> Grant<&'a Mutex<T>> for MutexGuard<'a, T> {
+impl<'a, T: ?Sized> Grant for MutexGuard<'a, T> {
+    type Lock = &'a Mutex<T>;
+
     #[inline]
-    fn grant(held: Result<Held<&'a Mutex<T>>, Closed>) -> Self {
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
         Self::wrap(Exclusive::new(held.expect("a mutex is never closed")))
     }
 }
 
-impl<T: ?Sized> Grant<Arc<Mutex<T>>> for OwnedMutexGuard<T> {
+impl<T: ?Sized> Grant for OwnedMutexGuard<T> {
+    type Lock = Arc<Mutex<T>>;
+
     #[inline]
-    fn grant(held: Result<Held<Arc<Mutex<T>>>, Closed>) -> Self {
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
         Self::wrap(Exclusive::new(held.expect("a mutex is never closed")))
     }
 }

@@ -4,9 +4,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::RwLock;
-use crate::locks::access::{Exclusive, Held, Shared};
+use crate::locks::access::{Exclusive, Grant, Held, Shared};
 use crate::locks::macros::{guard_maps, guard_traits};
-use crate::locks::request::sealed::Grant;
 use crate::raw::{Closed, RawLock};
 
 const NEVER_CLOSED: &str = "an RwLock is never closed";
@@ -159,28 +158,36 @@ impl<T: ?Sized, U: ?Sized> OwnedRwLockMappedWriteGuard<T, U> {
     }
 }
 
-impl<'a, T: ?Sized> Grant<&'a RwLock<T>> for RwLockReadGuard<'a, T> {
+impl<'a, T: ?Sized> Grant for RwLockReadGuard<'a, T> {
+    type Lock = &'a RwLock<T>;
+
     #[inline]
-    fn grant(held: Result<Held<&'a RwLock<T>>, Closed>) -> Self {
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
         Self::wrap(Shared::new(held.expect(NEVER_CLOSED)).erase())
     }
 }
 
-impl<T: ?Sized> Grant<Arc<RwLock<T>>> for OwnedRwLockReadGuard<T> {
-    fn grant(held: Result<Held<Arc<RwLock<T>>>, Closed>) -> Self {
+impl<T: ?Sized> Grant for OwnedRwLockReadGuard<T> {
+    type Lock = Arc<RwLock<T>>;
+
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
         Self::wrap(Shared::new(held.expect(NEVER_CLOSED)))
     }
 }
 
-impl<'a, T: ?Sized> Grant<&'a RwLock<T>> for RwLockWriteGuard<'a, T> {
+impl<'a, T: ?Sized> Grant for RwLockWriteGuard<'a, T> {
+    type Lock = &'a RwLock<T>;
+
     #[inline]
-    fn grant(held: Result<Held<&'a RwLock<T>>, Closed>) -> Self {
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
         Self::wrap(Exclusive::new(held.expect(NEVER_CLOSED)))
     }
 }
 
-impl<T: ?Sized> Grant<Arc<RwLock<T>>> for OwnedRwLockWriteGuard<T> {
-    fn grant(held: Result<Held<Arc<RwLock<T>>>, Closed>) -> Self {
+impl<T: ?Sized> Grant for OwnedRwLockWriteGuard<T> {
+    type Lock = Arc<RwLock<T>>;
+
+    fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
         Self::wrap(Exclusive::new(held.expect(NEVER_CLOSED)))
     }
 }

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use tokio::sync::AcquireError;
 
 use super::Semaphore;
-use crate::locks::access::Held;
-use crate::locks::request::sealed::Grant;
+use crate::locks::access::{Grant, Held};
 use crate::locks::tokio_compat::closed;
 use crate::raw::Closed;
 
@@ -67,8 +66,10 @@ macro_rules! permit {
             }
         }
 
-        impl<$($lifetime)?> Grant<$source> for Result<$permit<$($lifetime)?>, AcquireError> {
-            fn grant(held: Result<Held<$source>, Closed>) -> Self {
+        impl<$($lifetime)?> Grant for Result<$permit<$($lifetime)?>, AcquireError> {
+            type Lock = $source;
+
+            fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
                 held.map($permit::new).map_err(|Closed| closed())
             }
         }
