@@ -33,7 +33,7 @@ pub(crate) struct TaskSpan([Span; 2]);
 impl TaskSpan {
     #[inline]
     pub(crate) fn new(job: &Job) -> Option<Self> {
-        let wanted = tracing::span_enabled!(target: "presync::task", Level::INFO);
+        let wanted = wanted!("presync::task", INFO, SPAN);
         (wanted || console_listens()).then(|| Self([console_span(job), task_span(job)]))
     }
 
@@ -160,10 +160,8 @@ pub(crate) fn polled(job: &Job, worker: Option<usize>) {
 #[inline]
 pub(crate) fn wake(job: &Job) {
     task_event!("presync::task", TRACE, "wake", job,);
-    if console_listens()
-        && let Some(id) =
-            job.attachment::<Supervision>().and_then(|task| task.console_span.get().cloned())
-    {
+    let task = console_listens().then(|| job.attachment::<Supervision>()).flatten();
+    if let Some(id) = task.and_then(|task| task.console_span.get().cloned()) {
         tracing::trace!(target: "runtime::waker", op = "waker.wake_by_ref", task.id = id.into_u64());
     }
 }

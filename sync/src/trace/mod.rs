@@ -12,13 +12,33 @@ pub(crate) use jobs::*;
 pub(crate) use locks::*;
 pub use throttle::admit;
 
-/// Whether a subscriber wants events of this target and level.
+/// Whether a subscriber may want events, or a `SPAN`, of this target and level.
+///
+/// It reads the call site's cached interest, and must never ask `Subscriber::enabled` as
+/// `tracing::enabled!` does: per-layer filters keep that answer for the thread's next event, and a
+/// layer that refused ours would lose the application's.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __wanted {
     ($target:literal, $level:ident) => {
-        tracing::event_enabled!(target: $target, tracing::Level::$level)
+        $crate::__wanted!($target, $level, EVENT)
     };
+    ($target:literal, $level:ident, $kind:ident) => {{
+        use tracing::level_filters::{LevelFilter, STATIC_MAX_LEVEL};
+        use $crate::__host::tracing_core::{Kind, Level, Metadata, callsite, metadata};
+        static SITE: callsite::DefaultCallsite = callsite::DefaultCallsite::new(&QUESTION);
+        static QUESTION: Metadata<'static> = metadata! {
+            name: "wanted",
+            target: $target,
+            level: Level::$level,
+            fields: &[],
+            callsite: &SITE,
+            kind: Kind::$kind.hint(),
+        };
+        Level::$level <= STATIC_MAX_LEVEL
+            && Level::$level <= LevelFilter::current()
+            && !SITE.interest().is_never()
+    }};
 }
 
 /// A rate-limited warning. Those held back are still given at `DEBUG`, so a timeline has them all.
