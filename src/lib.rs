@@ -48,6 +48,12 @@ pub use presync_executor::{
 pub use presync_macros::{main, test};
 pub use presync_sync::{Deadline, Distribution, WithDeadline, with_deadline};
 
+// Whatever has no stand-in here is tokio's own: `net`, `io`, `fs`, `select!` and the rest.
+#[doc(no_inline)]
+pub use tokio::*;
+
+pub mod runtime;
+
 /// Stands in for `tokio::sync`: locks that know about deadlines, and the rest of tokio's as it is.
 pub mod sync {
     pub use presync_sync::{

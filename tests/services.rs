@@ -254,3 +254,27 @@ fn only_a_jobs_own_deadline_is_forwarded() {
         assert_eq!(sent.entries(), expected.map(|left| left.map(String::from)));
     });
 }
+
+#[test]
+fn a_layer_that_has_outlived_its_runtime_uses_the_live_one() {
+    let build = || runtime(1, Preemption::Off);
+    let routes = build().block_on(async { Router::new().fallback(time_left).layer(layer()) });
+    let live = build();
+    let response = live.block_on(routes.oneshot(Request::new(Body::empty()))).unwrap();
+    assert_eq!((response.status(), live.metrics().total.jobs), (StatusCode::OK, 1));
+}
+
+#[test]
+fn the_handler_is_in_the_span_of_the_middleware_around_it() {
+    use tower::Service;
+    use tracing::Instrument;
+    let _subscriber = tracing::subscriber::set_default(tracing_subscriber::registry());
+    let span = simulation(1).run(async {
+        let handler = tower::service_fn(async |_: Request<()>| {
+            Ok::<_, ()>(Response::new(tracing::Span::current().metadata().map(|span| span.name())))
+        });
+        let response = layer().layer(handler).call(Request::new(()));
+        response.instrument(tracing::info_span!("middleware")).await.unwrap().into_body()
+    });
+    assert_eq!(span, Some("middleware"));
+}

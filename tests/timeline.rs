@@ -52,6 +52,31 @@ fn read(path: &Path) -> Vec<String> {
     events.iter().filter(|event| event["ph"] != "M").map(describe).collect()
 }
 
+fn far_deadlines_and_crowds_keep_their_shape(path: &Path) {
+    let (layer, guard) = Builder::new(path).layer().unwrap();
+    tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), || {
+        simulation(1).run(async {
+            let map = shared(Mutex::new(()));
+            let section = async || (map.lock().await, until(now_ms() + 1).await).1;
+            presync::spawn_with_deadline(at(0) - ms(5000), async {});
+            let jobs = (0..200).map(|_| job(60_000, section()));
+            futures::future::try_join_all(jobs).await.unwrap();
+        });
+    });
+    guard.finish().unwrap();
+    let events: Vec<Value> = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+    let mut slices = Vec::new();
+    for event in events.iter().filter(|event| event["ph"] != "M") {
+        let [tid, from, length] =
+            ["tid", "ts", "dur"].map(|field| event[field].as_f64().unwrap_or(0.0) as i64);
+        assert!(from >= 0 && length >= 0 && from + length <= 200_000, "{event}");
+        slices.extend((length > 0).then_some((tid, from, from + length)));
+    }
+    slices.sort_unstable();
+    assert!(slices.len() >= 399);
+    assert!(slices.windows(2).all(|pair| pair[0].0 != pair[1].0 || pair[0].2 <= pair[1].1));
+}
+
 #[test]
 fn files_flight_recordings_and_drops() {
     let folder = scratch("timeline");
@@ -84,6 +109,8 @@ fn files_flight_recordings_and_drops() {
         cramped.dropped > 50
             && read(&cramped.files[0]).iter().any(|event| event.contains("dropped"))
     );
+
+    far_deadlines_and_crowds_keep_their_shape(&folder.join("crowd.json"));
 
     let error = presync::timeline::init(folder.join("absent/x.json")).unwrap_err();
     assert!(error.to_string().contains("absent"), "{error}");

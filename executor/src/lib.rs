@@ -21,6 +21,6 @@ pub mod tower;
 mod trace;
 
 pub use metrics::{Metrics, TaskMetrics};
-pub use runtime::{Builder, Handle, Preemption, PreemptionSupport, Runtime};
+pub use runtime::{Builder, EnterGuard, Handle, Preemption, PreemptionSupport, Runtime};
 pub use task::{JoinError, JoinHandle, checkpoint, spawn, spawn_with_deadline, yield_now};
 pub use time::periodic::{Periodic, Release};

@@ -47,11 +47,12 @@ pub use tokio::sync::{AcquireError, TryAcquireError, TryLockError};
 #[doc(hidden)]
 pub mod __host {
     pub use crate::job::{
-        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, with_host,
+        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, foreign_task,
+        with_host,
     };
     pub use crate::locks::request::sealed::Claims;
     pub use crate::raw::Claimable;
-    pub use crate::sys::{Lock, LockGuard, Scoped, Site, SiteCell, atomic};
+    pub use crate::sys::{Lock, LockGuard, PerProcess, Process, Scoped, Site, SiteCell, atomic};
     pub use crate::time::{Alarm, Clock, Time, Timer, from_nanos, now};
     pub use crate::trace::{admit, nanos};
     pub use tracing_core;

@@ -2,8 +2,11 @@
 
 mod analysis;
 mod channel;
+mod current_thread;
 mod futurelock;
 mod inheritance;
+mod join_set;
+mod migration;
 mod mutex;
 mod overload;
 mod periodic;

@@ -1,16 +1,22 @@
 //! The `main` and `test` attributes. Use them through the `presync` crate.
 
+mod real_clock;
+
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::parse::Parser;
 use syn::spanned::Spanned;
-use syn::{Error, ItemFn, LitInt, LitStr, Path, ReturnType, Type, parse_quote};
+use syn::{Error, Ident, ItemFn, LitBool, LitInt, LitStr, Path, ReturnType, Type, parse_quote};
 
 /// Runs an `async fn` on a new runtime, with `Runtime::block_on`.
 ///
-/// Options: `worker_threads = 2`; `preemption = "auto"`, `"off"` or `"real_time"`; and
-/// `crate = "name"` if the dependency is renamed. tokio's `flavor = "multi_thread"` is accepted,
-/// and `flavor = "current_thread"` means one worker.
+/// | Option | Meaning |
+/// |---|---|
+/// | `worker_threads = 2` | The default is one for each core. |
+/// | `preemption = "auto"` | Or `"off"`, or `"real_time"`. |
+/// | `flavor = "current_thread"` | Nothing runs in parallel. With a `preemption` that is not `"off"`, it means one worker instead. The default is `"multi_thread"`, also for tests. |
+/// | `start_paused = true` | Runs on the simulator's virtual time. |
+/// | `crate = "name"` | For a dependency that is renamed. |
 #[proc_macro_attribute]
 pub fn main(
     options: proc_macro::TokenStream,
@@ -44,13 +50,20 @@ fn expand(options: TokenStream, item: TokenStream, attribute: TokenStream) -> To
 struct Options {
     presync: Path,
     workers: Option<usize>,
-    preemption: TokenStream,
+    preemption: Option<Ident>,
+    current_thread: bool,
+    paused: bool,
 }
 
 impl Options {
     fn parse(tokens: TokenStream) -> syn::Result<Self> {
-        let mut options =
-            Self { presync: parse_quote!(::presync), workers: None, preemption: quote!(Auto) };
+        let mut options = Self {
+            presync: parse_quote!(::presync),
+            workers: None,
+            preemption: None,
+            current_thread: false,
+            paused: false,
+        };
         let parser = syn::meta::parser(|meta| {
             let name = meta.path.get_ident().map(ToString::to_string).unwrap_or_default();
             match name.as_str() {
@@ -60,22 +73,22 @@ impl Options {
                 },
                 "preemption" => {
                     options.preemption = match meta.value()?.parse::<LitStr>()?.value().as_str() {
-                        "auto" => quote!(Auto),
-                        "off" => quote!(Off),
-                        "real_time" => quote!(RealTime),
+                        "auto" => Some(parse_quote!(Auto)),
+                        "off" => Some(parse_quote!(Off)),
+                        "real_time" => Some(parse_quote!(RealTime)),
                         _ => return Err(meta.error(r#"expected "auto", "off" or "real_time""#)),
                     }
                 }
                 "flavor" => match meta.value()?.parse::<LitStr>()?.value().as_str() {
                     "multi_thread" => {}
-                    "current_thread" => options.workers = Some(1),
+                    "current_thread" => options.current_thread = true,
                     _ => return Err(meta.error(r#"expected "multi_thread" or "current_thread""#)),
                 },
                 "crate" => options.presync = meta.value()?.parse::<LitStr>()?.parse()?,
-                "start_paused" => return Err(meta.error("for virtual time, use `presync::sim`")),
+                "start_paused" => options.paused = meta.value()?.parse::<LitBool>()?.value,
                 _ => {
                     return Err(
-                        meta.error("expected `worker_threads`, `preemption`, `flavor` or `crate`")
+                        meta.error("expected `worker_threads`, `preemption`, `flavor`, `start_paused` or `crate`")
                     );
                 }
             }
@@ -83,6 +96,17 @@ impl Options {
         });
         parser.parse2(tokens)?;
         Ok(options)
+    }
+
+    fn builder(&self) -> TokenStream {
+        let Self { presync, preemption, paused, .. } = self;
+        let workers = self.workers.or(self.current_thread.then_some(1));
+        let local = self.current_thread && preemption.as_ref().is_none_or(|mode| mode == "Off");
+        let new = if local { quote!(new_current_thread) } else { quote!(new) };
+        let workers = workers.map(|workers| quote!(.worker_threads(#workers)));
+        let preemption =
+            preemption.as_ref().map(|mode| quote!(.preemption(#presync::Preemption::#mode)));
+        quote!(#presync::Builder::#new() #workers #preemption .start_paused(#paused))
     }
 }
 
@@ -101,10 +125,10 @@ fn wrap(options: &Options, function: ItemFn) -> syn::Result<TokenStream> {
         ReturnType::Type(_, output) => quote!(#output),
         ReturnType::Default => quote!(()),
     };
-    let Options { presync, workers, preemption } = options;
-    let workers = workers.map(|workers| quote!(.worker_threads(#workers)));
+    let builder = options.builder();
+    let warning = options.paused.then(|| real_clock::warn(quote!(#block)));
     let run = quote_spanned! {sig.span()=>
-        match #presync::Builder::new() #workers .preemption(#presync::Preemption::#preemption).build() {
+        match #builder.build() {
             ::core::result::Result::Ok(runtime) => runtime.block_on(body),
             ::core::result::Result::Err(error) => ::core::panic!("could not start the runtime: {}", error),
         }
@@ -113,5 +137,5 @@ fn wrap(options: &Options, function: ItemFn) -> syn::Result<TokenStream> {
         let body: ::core::pin::Pin<&mut dyn ::core::future::Future<Output = #output>> =
             ::core::pin::pin!(async move #block);
     };
-    Ok(quote!(#(#attrs)* #vis #sig { #body #run }))
+    Ok(quote!(#(#attrs)* #vis #sig { #warning #body #run }))
 }

@@ -133,6 +133,10 @@ impl Pool {
         self.config.workers
     }
 
+    pub(crate) fn threads(&self) -> usize {
+        self.seats.len()
+    }
+
     #[inline]
     pub(super) fn lock(&self) -> LockGuard<'_, State> {
         self.state.lock()

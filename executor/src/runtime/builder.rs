@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use super::Runtime;
+use super::thread_settings::{Callback, ThreadSettings};
 use crate::pool::PoolConfig;
 
 /// What happens when an urgent job is ready and every worker is inside a less urgent poll.
@@ -36,6 +37,13 @@ pub enum PreemptionSupport {
     RealTime,
 }
 
+/// Where a runtime's tasks run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flavor {
+    MultiThread,
+    CurrentThread,
+}
+
 /// Sets up a [`Runtime`].
 ///
 /// ```
@@ -47,17 +55,18 @@ pub enum PreemptionSupport {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
+    pub(super) flavor: Flavor,
+    pub(super) paused: bool,
     workers: Option<usize>,
     standbys: Option<usize>,
     pub(super) preemption: Preemption,
     pub(super) priority: u8,
-    pub(super) cpus: Option<Vec<usize>>,
+
     pub(super) lock_memory: bool,
     background_share: f64,
     stall_threshold: Duration,
     pub(super) tokio: Option<tokio::runtime::Handle>,
-    pub(super) thread_name: String,
-    pub(super) stack_size: Option<usize>,
+    pub(super) threads: ThreadSettings,
 }
 
 impl Default for Builder {
@@ -70,18 +79,47 @@ impl Builder {
     /// The defaults: a worker per core, and [`Preemption::Auto`].
     pub fn new() -> Self {
         Self {
+            flavor: Flavor::MultiThread,
+            paused: false,
             workers: None,
             standbys: None,
             preemption: Preemption::Auto,
             priority: 49,
-            cpus: None,
+
             lock_memory: false,
             background_share: 0.0,
             stall_threshold: Duration::from_millis(100),
             tokio: None,
-            thread_name: "presync".into(),
-            stack_size: None,
+            threads: ThreadSettings { prefix: "presync".into(), ..ThreadSettings::default() },
         }
+    }
+
+    /// A runtime in which nothing runs in parallel. Its tasks run in deadline order on the thread
+    /// that calls [`Runtime::block_on`], and only during that call. It has no workers, and so no
+    /// preemption, background share or stall warnings.
+    pub fn new_current_thread() -> Self {
+        Self { flavor: Flavor::CurrentThread, preemption: Preemption::Off, ..Self::new() }
+    }
+
+    /// Makes it a current-thread runtime on the [simulator](crate::sim)'s virtual time, which jumps
+    /// to the next timer whenever no task can run. It simulates one processor, or
+    /// [`worker_threads`](Self::worker_threads) of them.
+    ///
+    /// Read the time with [`time::now`](crate::time::now). `Instant::now` and tokio's own timers
+    /// stay on the real clock.
+    ///
+    /// ```
+    /// # use presync_executor::{Builder, time::{Duration, now, sleep}};
+    /// Builder::new().start_paused(true).build()?.block_on(async {
+    ///     let began = now();
+    ///     sleep(Duration::from_secs(3600)).await;
+    ///     assert_eq!(now() - began, Duration::from_secs(3600));
+    /// });
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn start_paused(mut self, paused: bool) -> Self {
+        self.paused = paused;
+        self
     }
 
     /// How many tasks run at once, preemption aside.
@@ -112,7 +150,7 @@ impl Builder {
     /// Keeps the runtime's threads on these CPUs, each worker on one of them (Linux). Unless set,
     /// there is a worker for each.
     pub fn pin_to_cpus(mut self, cpus: impl IntoIterator<Item = usize>) -> Self {
-        self.cpus = Some(cpus.into_iter().collect());
+        self.threads.cpus = Some(cpus.into_iter().collect());
         self
     }
 
@@ -137,7 +175,8 @@ impl Builder {
     }
 
     /// Uses this tokio runtime for IO, tokio's timers and `spawn_blocking`, instead of starting
-    /// one. If it is a `current_thread` runtime, some thread must be inside its `block_on`.
+    /// one. If it is a `current_thread` runtime, some thread must be inside its `block_on`. Its
+    /// threads keep their own settings and hooks.
     pub fn tokio_handle(mut self, handle: tokio::runtime::Handle) -> Self {
         self.tokio = Some(handle);
         self
@@ -145,13 +184,43 @@ impl Builder {
 
     /// What the names of the runtime's threads begin with.
     pub fn thread_name(mut self, prefix: impl Into<String>) -> Self {
-        self.thread_name = prefix.into();
+        (self.threads.prefix, self.threads.name) = (prefix.into(), None);
         self
     }
 
-    /// The stack size in bytes of the threads that run tasks.
+    /// Has `name` give each of the runtime's threads its whole name.
+    pub fn thread_name_fn(mut self, name: impl Fn() -> String + Send + Sync + 'static) -> Self {
+        self.threads.name = Callback::new(name);
+        self
+    }
+
+    /// Has `hook` called on each of the runtime's threads, before it does any work.
+    pub fn on_thread_start(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        self.threads.on_start = Callback::new(hook);
+        self
+    }
+
+    /// Has `hook` called on each of the runtime's threads, just before it ends.
+    pub fn on_thread_stop(mut self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        self.threads.on_stop = Callback::new(hook);
+        self
+    }
+
+    /// How many `spawn_blocking` calls can run at once (512 by default). Further ones wait.
+    pub fn max_blocking_threads(mut self, threads: usize) -> Self {
+        self.threads.max_blocking = Some(threads);
+        self
+    }
+
+    /// How long a thread for blocking work is kept while it has none (10 s by default).
+    pub fn thread_keep_alive(mut self, time: Duration) -> Self {
+        self.threads.keep_alive = Some(time);
+        self
+    }
+
+    /// The stack size in bytes of the runtime's threads, those of `spawn_blocking` included.
     pub fn thread_stack_size(mut self, bytes: usize) -> Self {
-        self.stack_size = Some(bytes);
+        self.threads.stack_size = Some(bytes);
         self
     }
 
@@ -168,16 +237,21 @@ impl Builder {
     /// How many cores the runtime can use.
     pub(super) fn cores(&self) -> usize {
         let available = || std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        self.cpus.as_ref().map_or_else(available, Vec::len)
+        self.threads.cpus.as_ref().map_or_else(available, Vec::len)
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        self.paused || self.flavor == Flavor::CurrentThread
     }
 
     fn pool_config(&self) -> io::Result<PoolConfig> {
-        let workers = self.workers.unwrap_or_else(|| self.cores());
+        let workers =
+            self.workers.unwrap_or_else(|| if self.is_local() { 1 } else { self.cores() });
         let standbys = match self.preemption {
             Preemption::Off => 0,
             _ => self.standbys.unwrap_or(workers.saturating_add(2)),
         };
-        let problem = if self.cpus.as_ref().is_some_and(Vec::is_empty) {
+        let problem = if self.threads.cpus.as_ref().is_some_and(Vec::is_empty) {
             "pin_to_cpus needs at least one CPU".into()
         } else if workers == 0 {
             "worker_threads must be at least 1".into()
@@ -190,7 +264,13 @@ impl Builder {
             format!("real_time_priority must be from 3 to 99, not {}", self.priority)
         } else if !(0.0..=1.0).contains(&self.background_share) {
             format!("background_share must be from 0 to 1, not {}", self.background_share)
-        } else if self.thread_name.contains('\0') {
+        } else if self.threads.max_blocking == Some(0) {
+            "max_blocking_threads must be at least 1".into()
+        } else if self.is_local() && self.tokio.is_some() {
+            "tokio_handle needs a multi-threaded runtime that is not paused".into()
+        } else if self.is_local() && self.preemption == Preemption::RealTime {
+            "Preemption::RealTime needs a multi-threaded runtime that is not paused".into()
+        } else if self.threads.prefix.contains('\0') {
             "thread_name must not contain a NUL".into()
         } else {
             return Ok(PoolConfig {

@@ -1,18 +1,21 @@
 //! A runtime as seen from any thread.
 
 use std::fmt;
-use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::future::poll_fn;
+use std::panic::{Location, RefUnwindSafe, UnwindSafe};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 
 use futures_task::{FutureObj, Spawn, SpawnError};
-use presync_sync::__host::with_host;
+use presync_sync::__host::{HostGuard, Job, Time};
 use presync_sync::Deadline;
+use tokio::runtime::RuntimeFlavor;
 
-use super::Shared;
+use super::{Backend, EnterGuard, NO_RUNTIME, Shared};
 use crate::Periodic;
 use crate::analysis::AdmissionError;
 use crate::metrics::Metrics;
-use crate::task::{self, JoinHandle};
+use crate::task::{self, Control, JoinHandle, boxed_if_large};
 
 /// Spawns tasks on a runtime from any thread. It does not keep the runtime running: after
 /// shutdown, a spawned task is dropped at once and its [`JoinHandle`] says so.
@@ -35,12 +38,80 @@ impl Handle {
     /// If there is none.
     #[track_caller]
     pub fn current() -> Self {
-        Self::try_current().expect(task::NO_RUNTIME)
+        Self::try_current().expect(NO_RUNTIME)
     }
 
     /// As [`Handle::current`], or `None`.
     pub fn try_current() -> Option<Self> {
-        with_host(|host| host.cloned())?.into_any().downcast().ok().map(Self)
+        super::current()?.into_any().downcast().ok().map(Self)
+    }
+
+    /// Puts the calling thread in this runtime, and in its tokio runtime, until the guard is dropped.
+    ///
+    /// ```
+    /// let runtime = presync_executor::Runtime::new()?;
+    /// let _entered = runtime.enter();
+    /// let task = presync_executor::spawn(async { 7 });
+    /// assert_eq!(runtime.block_on(task)?, 7);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn enter(&self) -> EnterGuard<'_> {
+        EnterGuard::new(&self.0)
+    }
+
+    /// As [`Runtime::block_on`](super::Runtime::block_on), from any thread. The tasks, sockets and
+    /// virtual time of a current-thread runtime move only while some thread is in that other call.
+    ///
+    /// # Panics
+    ///
+    /// In async code, or for the handle of a `Simulation`.
+    #[track_caller]
+    pub fn block_on<F: IntoFuture>(&self, future: F) -> F::Output {
+        let future = future.into_future();
+        boxed_if_large!(future: F::IntoFuture => self.run(pin!(future), None))
+    }
+
+    /// Polls `future` as a job, in the `block_on` of `tokio` or else of its handle.
+    #[track_caller]
+    pub(super) fn run<F: Future>(
+        &self,
+        mut future: Pin<&mut F>,
+        tokio: Option<&tokio::runtime::Runtime>,
+    ) -> F::Output {
+        let _host = HostGuard::enter(Arc::clone(&self.0) as _);
+        let job =
+            Job::task(Arc::clone(&self.0) as _, Time::NEVER, Location::caller(), self.0.rules);
+        Control::mark_outside_queue(&job);
+        let main = poll_fn(|cx| {
+            self.0.driver.as_ref().inspect(|driver| driver.note_activity());
+            job.poll(cx, |cx| future.as_mut().poll(cx))
+        });
+        match tokio {
+            Some(tokio) => tokio.block_on(main),
+            None => self.0.tokio_for("block_on").block_on(main),
+        }
+    }
+
+    /// See [`spawn_blocking`](task::spawn_blocking).
+    #[track_caller]
+    pub fn spawn_blocking<F, R>(&self, work: F) -> JoinHandle<R>
+    where
+        F: FnOnce() -> R + Send + 'static,
+        R: Send + 'static,
+    {
+        task::start_blocking(&self.0, work)
+    }
+
+    /// Whether its tasks run on workers, or on the thread that drives it.
+    pub fn runtime_flavor(&self) -> RuntimeFlavor {
+        match self.0.backend {
+            Backend::Threads(_) => RuntimeFlavor::MultiThread,
+            _ => RuntimeFlavor::CurrentThread,
+        }
+    }
+
+    pub(crate) fn is_shut_down(&self) -> bool {
+        self.0.registry.is_closed()
     }
 
     /// Starts a background task. See [`spawn`](crate::spawn).
@@ -49,7 +120,7 @@ impl Handle {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        task::Builder::new().spawn_on(future, self)
+        boxed_if_large!(future: F => task::Builder::new().spawn_on(future, self))
     }
 
     /// Starts a task that is due at `when`. See [`spawn_with_deadline`](crate::spawn_with_deadline).
@@ -62,11 +133,15 @@ impl Handle {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        // A duration counts from now on this runtime's clock, which may be simulated.
-        let simulated = matches!(self.0.backend, super::Backend::Simulated(_));
-        let _host =
-            simulated.then(|| presync_sync::__host::HostGuard::enter(Arc::clone(&self.0) as _));
-        task::Builder::new().deadline(when).spawn_on(future, self)
+        let task = task::Builder::new().deadline(self.resolve(when));
+        boxed_if_large!(future: F => task.spawn_on(future, self))
+    }
+
+    /// A duration counts from now on this runtime's clock, which may be simulated.
+    pub(crate) fn resolve(&self, when: impl Into<Deadline>) -> Deadline {
+        let simulated = matches!(self.0.backend, Backend::Simulated(_));
+        let _host = simulated.then(|| HostGuard::enter(Arc::clone(&self.0) as _));
+        when.into()
     }
 
     /// Reserves capacity for a periodic task, if it and those already admitted can be proved to
@@ -109,7 +184,7 @@ impl Spawn for Handle {
     }
 
     fn status(&self) -> Result<(), SpawnError> {
-        if self.0.registry.is_closed() { Err(SpawnError::shutdown()) } else { Ok(()) }
+        if self.is_shut_down() { Err(SpawnError::shutdown()) } else { Ok(()) }
     }
 }
 

@@ -1,23 +1,23 @@
-//! The value that owns a runtime, and shuts it down.
+//! The value that owns a runtime.
 
-use std::panic::Location;
-use std::pin::pin;
-use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
-use std::{fmt, io, thread};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
 
-use presync_sync::__host::{Clock, Host, HostGuard, Job, Lock, Rules, Time};
+use presync_sync::__host::{Clock, Process, Rules, Time};
 use presync_sync::Deadline;
 
+use super::local::LocalQueue;
+use super::shutdown::Parts;
 use super::threads::{Threads, explain};
-use super::{Backend, Builder, Handle, PreemptionSupport, Shared};
+use super::{
+    Backend, Builder, EnterGuard, Handle, PreemptionSupport, Shared, context, local, reactor,
+};
 use crate::metrics::Metrics;
 use crate::os;
 use crate::pool::{Pool, PoolConfig};
-use crate::task::JoinHandle;
-
-/// How long a drop inside another runtime's async code waits, before it leaves the rest to a thread.
-const ASYNC_DROP_WAIT: Duration = Duration::from_secs(1);
+use crate::sim::Machine;
+use crate::task::{JoinHandle, boxed_if_large};
 
 /// An executor that runs the tasks with the earliest deadlines, with tokio beside it for IO.
 ///
@@ -26,18 +26,9 @@ const ASYNC_DROP_WAIT: Duration = Duration::from_secs(1);
 /// the shutdown.
 pub struct Runtime {
     handle: Handle,
-    tokio: tokio::runtime::Handle,
     support: PreemptionSupport,
-    /// Locked only so that the runtime is `Sync`.
-    parts: Lock<Option<Parts>>,
-}
-
-/// What shutdown takes apart.
-struct Parts {
-    shared: Arc<Shared>,
-    tokio: tokio::runtime::Handle,
-    embedded: Option<tokio::runtime::Runtime>,
-    threads: Threads,
+    /// `None` once it has shut down.
+    parts: Option<Parts>,
 }
 
 impl Runtime {
@@ -51,22 +42,23 @@ impl Runtime {
     }
 
     pub(super) fn start(settings: &Builder, config: PoolConfig) -> io::Result<Self> {
-        let backend = Backend::Threads(Arc::new(Pool::new(config)));
-        let shared =
-            Shared::new(Clock::real(), backend, config.workers + config.standbys, Rules::default());
-        let (tokio, embedded) = match &settings.tokio {
-            Some(handle) => (handle.clone(), None),
-            None => super::reactor::start(settings, &shared)
-                .map(|runtime| (runtime.handle().clone(), Some(runtime)))?,
+        let shared = Self::share(settings, config);
+        let embedded = match &settings.tokio {
+            Some(tokio) => {
+                context::add_guest(tokio, &shared);
+                None
+            }
+            None => Some(Self::start_tokio(settings, &shared)?),
         };
+        let tokio = embedded.as_ref().map(|tokio| tokio.handle()).or(settings.tokio.as_ref());
+        shared.tokio.get_or_init(|| tokio.expect("given or started").clone());
         let mut threads = Threads::none();
-        let support = threads.start(settings, config, &shared, &tokio);
+        let support = threads.start(settings, &shared);
         // Made before any error is returned, so that its drop stops the threads.
         let mut runtime = Self {
             handle: Handle::new(Arc::clone(&shared)),
-            tokio: tokio.clone(),
             support: PreemptionSupport::Cooperative,
-            parts: Lock::new(Some(Parts { shared, tokio, embedded, threads })),
+            parts: Some(Parts { shared, embedded, threads, process: Process::current() }),
         };
         runtime.support = support?;
         if settings.lock_memory {
@@ -75,6 +67,41 @@ impl Runtime {
             os::lock_memory().map_err(|error| explain(error, advice))?;
         }
         Ok(runtime)
+    }
+
+    fn share(settings: &Builder, config: PoolConfig) -> Arc<Shared> {
+        let (clock, backend, threads) = if settings.paused {
+            let start = Time::from(std::time::Instant::now());
+            let machine = Machine::new(config.workers, start, false);
+            (Clock::simulated(start), Backend::Simulated(Box::new(machine)), 0)
+        } else if settings.is_local() {
+            (Clock::real(), Backend::Local(LocalQueue::new()), 0)
+        } else {
+            let pool = Arc::new(Pool::new(config));
+            (Clock::real(), Backend::Threads(Arc::clone(&pool)), pool.threads())
+        };
+        Shared::new(
+            clock,
+            backend,
+            threads,
+            Rules::default(),
+            settings.is_local().then(Arc::default),
+        )
+    }
+
+    fn start_tokio(
+        settings: &Builder,
+        shared: &Arc<Shared>,
+    ) -> io::Result<tokio::runtime::Runtime> {
+        let mut tokio = match settings.is_local() {
+            true => tokio::runtime::Builder::new_current_thread(),
+            false => tokio::runtime::Builder::new_multi_thread(),
+        };
+        settings.threads.apply_to(&mut tokio, shared);
+        match settings.is_local() {
+            true => local::start(tokio, shared),
+            false => reactor::start(tokio, settings, shared),
+        }
     }
 
     /// Runs a future on the calling thread until it is done.
@@ -87,11 +114,9 @@ impl Runtime {
     /// At once, if called from async code, on presync or on tokio.
     #[track_caller]
     pub fn block_on<F: IntoFuture>(&self, future: F) -> F::Output {
-        let host: Arc<dyn Host> = Arc::clone(self.handle.shared()) as _;
-        let _host = HostGuard::enter(Arc::clone(&host));
-        let job = Job::task(host, Time::NEVER, Location::caller(), Rules::default());
-        let mut future = pin!(future.into_future());
-        self.tokio.block_on(std::future::poll_fn(|cx| job.poll(cx, |cx| future.as_mut().poll(cx))))
+        let tokio = self.parts.as_ref().and_then(|parts| parts.embedded.as_ref());
+        let future = future.into_future();
+        boxed_if_large!(future: F::IntoFuture => self.handle.run(std::pin::pin!(future), tokio))
     }
 
     /// See [`Handle::spawn`].
@@ -100,7 +125,7 @@ impl Runtime {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        self.handle.spawn(future)
+        boxed_if_large!(future: F => self.handle.spawn(future))
     }
 
     /// See [`Handle::spawn_with_deadline`].
@@ -113,7 +138,22 @@ impl Runtime {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        self.handle.spawn_with_deadline(when, future)
+        boxed_if_large!(future: F => self.handle.spawn_with_deadline(when, future))
+    }
+
+    /// See [`spawn_blocking`](crate::task::spawn_blocking).
+    #[track_caller]
+    pub fn spawn_blocking<F, R>(&self, work: F) -> JoinHandle<R>
+    where
+        F: FnOnce() -> R + Send + 'static,
+        R: Send + 'static,
+    {
+        self.handle.spawn_blocking(work)
+    }
+
+    /// See [`Handle::enter`].
+    pub fn enter(&self) -> EnterGuard<'_> {
+        self.handle.enter()
     }
 
     /// A handle, which can be cloned and sent to any thread.
@@ -133,64 +173,18 @@ impl Runtime {
 
     /// Drops every task, and waits at most `timeout` for polls and `spawn_blocking` calls in
     /// progress. A task whose poll outlasts that is dropped when the poll returns.
-    pub fn shutdown_timeout(self, timeout: Duration) {
+    pub fn shutdown_timeout(mut self, timeout: Duration) {
         self.shut_down(timeout);
     }
 
-    fn shut_down(&self, timeout: Duration) {
-        let Some(parts) = self.parts.lock().take() else { return };
-        parts.shared.pool().stop();
-        let own_thread = parts.shared.is_current();
-        if !own_thread
-            && tokio::runtime::Handle::try_current().is_err_and(|error| error.is_missing_context())
-        {
-            return parts.dismantle(timeout);
-        }
-        // tokio forbids waiting for its shutdown here, and a thread cannot wait for itself.
-        parts.shared.registry.close();
-        let (done, finished) = mpsc::channel::<()>();
-        let mut parts = std::mem::ManuallyDrop::new(Some(parts));
-        // If no thread can be had, the parts leak: dropping them here would panic.
-        let _ = thread::Builder::new().name("presync-shutdown".into()).spawn(move || {
-            parts.take().expect("set above").dismantle(timeout);
-            drop(done);
-        });
-        if !own_thread {
-            let _ = finished.recv_timeout(timeout.min(ASYNC_DROP_WAIT));
-        }
+    /// Shuts down without waiting for polls or `spawn_blocking` calls in progress.
+    pub fn shutdown_background(self) {
+        self.shutdown_timeout(Duration::ZERO);
     }
-}
 
-impl Parts {
-    fn dismantle(self, timeout: Duration) {
-        let Self { shared, tokio, embedded, threads } = self;
-        let began = Instant::now();
-        let left = || timeout.saturating_sub(began.elapsed());
-        let ended = {
-            // Destructors may spawn, or use tokio.
-            let (_host, _tokio) = (HostGuard::enter(Arc::clone(&shared) as _), tokio.enter());
-            shared.drop_tasks();
-            // A poll in progress may be waiting for a task that another has just requeued.
-            let ended = loop {
-                let ended = threads.ended.recv_timeout(left().min(Duration::from_millis(1)));
-                shared.drop_tasks();
-                let ended = ended == Err(mpsc::RecvTimeoutError::Disconnected);
-                // A wake from another thread may not have reached the queue yet.
-                if (ended && shared.registry.is_empty()) || left().is_zero() {
-                    break ended;
-                }
-                thread::yield_now();
-            };
-            shared.pool().close();
-            shared.drop_tasks();
-            ended
-        };
-        shared.clock().close();
-        if let Some(embedded) = embedded {
-            embedded.shutdown_timeout(left());
-        }
-        if ended && timeout == Duration::MAX {
-            threads.handles.into_iter().for_each(|thread| drop(thread.join()));
+    fn shut_down(&mut self, timeout: Duration) {
+        if let Some(parts) = self.parts.take() {
+            parts.shut_down(timeout);
         }
     }
 }

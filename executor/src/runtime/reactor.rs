@@ -4,17 +4,15 @@
 //! come thick and fast it does as network drivers do. If the workers have a backlog it naps, and
 //! takes the next events in a batch. If there is a core to spare, it polls.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use presync_sync::__host::HostGuard;
-
 use super::{Builder, Preemption, Shared};
-use crate::os;
 use crate::pool::Pool;
 
 /// Events are dense once this many in a row have each woken a task within `GAP` of the last.
@@ -39,7 +37,7 @@ struct Traffic {
 }
 
 thread_local! {
-    static ENTERED: Cell<Option<HostGuard>> = const { Cell::new(None) };
+
     static TRAFFIC: RefCell<Option<Traffic>> = const { RefCell::new(None) };
 }
 
@@ -113,22 +111,15 @@ async fn pace(shared: Arc<Shared>, cores: usize) {
 }
 
 pub(super) fn start(
+    mut tokio: tokio::runtime::Builder,
     settings: &Builder,
     shared: &Arc<Shared>,
 ) -> io::Result<tokio::runtime::Runtime> {
-    let (entered, cpus) = (Arc::downgrade(shared), settings.cpus.clone());
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .thread_name(format!("{}-io", settings.thread_name))
-        .enable_all()
-        .on_thread_start(move || {
-            // A blocking thread would otherwise keep the one CPU of the worker that started it.
-            cpus.as_deref().map(os::pin_to);
-            // So that `presync::spawn` works in `spawn_blocking` and `tokio::spawn` too.
-            ENTERED.set(entered.upgrade().map(|shared| HostGuard::enter(shared)));
-        })
-        .on_thread_stop(|| drop((ENTERED.take(), TRAFFIC.take())))
-        .build()?;
+    // tokio panics if it cannot start a thread. Trying one first spares the panic's message.
+    let probe = settings.threads.sized().spawn(|| ());
+    drop(probe.map_err(super::threads::no_thread)?.join());
+    let runtime = catch_unwind(AssertUnwindSafe(|| tokio.worker_threads(1).build()))
+        .unwrap_or_else(|_| Err(super::threads::no_thread(io::ErrorKind::WouldBlock.into())))?;
     // A real-time thread must not spin, and a single core cannot be spared.
     runtime.spawn(pace(
         Arc::clone(shared),

@@ -2,17 +2,18 @@
 
 use std::any::Any;
 use std::cell::Cell;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_task::ScheduleInfo;
 use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample, with_host};
 
+use super::local::{Driver, HoldTime, LocalQueue};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
 use crate::pool::{Origin, Pool, Worker};
 use crate::ready_queue::Among;
 use crate::sim::Machine;
-use crate::task::{Registry, Runnable, quietly};
+use crate::task::{Control, Registry, Runnable, quietly};
 use crate::trace;
 
 pub(crate) struct Shared {
@@ -22,18 +23,29 @@ pub(crate) struct Shared {
     pub recorder: Recorder,
     pub rules: Rules,
     pub admitted: Arc<Admitted>,
+    /// Set as the runtime starts. A `Simulation` has none.
+    pub tokio: OnceLock<tokio::runtime::Handle>,
+    /// For a current-thread runtime.
+    pub(super) driver: Option<Arc<Driver>>,
 }
 
 /// What runs the tasks.
 pub(crate) enum Backend {
     Threads(Arc<Pool>),
+    Local(LocalQueue),
     Simulated(Box<Machine>),
 }
 
 thread_local!(static ORIGIN: Cell<Origin> = const { Cell::new(Origin::Elsewhere) });
 
 impl Shared {
-    pub(crate) fn new(clock: Clock, backend: Backend, threads: usize, rules: Rules) -> Arc<Self> {
+    pub(crate) fn new(
+        clock: Clock,
+        backend: Backend,
+        threads: usize,
+        rules: Rules,
+        driver: Option<Arc<Driver>>,
+    ) -> Arc<Self> {
         let (registry, recorder) = (Registry::new(threads), Recorder::new(threads, clock.now()));
         Arc::new(Self {
             clock: Arc::new(clock),
@@ -42,6 +54,8 @@ impl Shared {
             recorder,
             rules,
             admitted: Arc::default(),
+            tokio: OnceLock::new(),
+            driver,
         })
     }
 
@@ -61,8 +75,37 @@ impl Shared {
     pub(crate) fn pool(&self) -> &Arc<Pool> {
         match &self.backend {
             Backend::Threads(pool) => pool,
-            Backend::Simulated(_) => unreachable!("a simulation has no threads"),
+            _ => unreachable!("only a multi-threaded runtime has workers"),
         }
+    }
+
+    /// The tokio runtime beside it. `what` names the caller, for the panic in a `Simulation`.
+    #[track_caller]
+    pub(crate) fn tokio_for(&self, what: &str) -> &tokio::runtime::Handle {
+        match self.tokio.get() {
+            Some(tokio) => tokio,
+            None => panic!("`{what}` does not work in a `Simulation`: use `start_paused`"),
+        }
+    }
+
+    /// For work on another thread, which a paused runtime must not leave behind.
+    pub(crate) fn hold_time(&self) -> Option<HoldTime> {
+        self.driver.as_ref().map(HoldTime::new)
+    }
+
+    /// `checkpoint`, on a thread that is not a worker.
+    pub(crate) fn steps_aside() -> bool {
+        Job::with_current(|job| {
+            let Some(task) = job.map(|job| job.root()).filter(|task| task.host().is_some()) else {
+                return false;
+            };
+            match &Self::of_task(task).backend {
+                _ if Control::of(task).is_outside_queue() => false,
+                Backend::Threads(_) => false,
+                Backend::Local(queue) => queue.steps_aside(task),
+                Backend::Simulated(machine) => machine.steps_aside(task),
+            }
+        })
     }
 
     /// Fires timers on the calling thread until shutdown.
@@ -91,14 +134,17 @@ impl Shared {
     #[inline]
     pub(crate) fn push(&self, task: Runnable) {
         match &self.backend {
-            Backend::Threads(pool) => pool.push(task, Among::Last, self.origin()),
+            Backend::Threads(pool) => return pool.push(task, Among::Last, self.origin()),
+            Backend::Local(queue) => queue.push(task),
             Backend::Simulated(machine) => machine.push(task),
         }
+        self.driver.as_deref().inspect(|driver| driver.wake());
     }
 
     pub(crate) fn workers(&self) -> usize {
         match &self.backend {
             Backend::Threads(pool) => pool.workers(),
+            Backend::Local(_) => 1,
             Backend::Simulated(machine) => machine.processors(),
         }
     }
@@ -107,6 +153,7 @@ impl Shared {
         let now = self.clock.now();
         let load = match &self.backend {
             Backend::Threads(pool) => pool.load(now),
+            Backend::Local(queue) => queue.load(),
             Backend::Simulated(machine) => machine.load(),
         };
         self.recorder.snapshot(load, now)
@@ -118,6 +165,7 @@ impl Shared {
         self.registry.close();
         while let Some(task) = match &self.backend {
             Backend::Threads(pool) => pool.take_any(),
+            Backend::Local(queue) => queue.pop(),
             Backend::Simulated(machine) => machine.take_any(),
         } {
             drop(task);
@@ -142,6 +190,7 @@ impl Host for Shared {
     fn reprioritize(&self, task: &Job) {
         match &self.backend {
             Backend::Threads(pool) => pool.reprioritize(task, self.origin()),
+            Backend::Local(queue) => queue.reprioritize(task),
             Backend::Simulated(machine) => machine.reprioritize(task),
         }
     }

@@ -4,11 +4,11 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-use presync_sync::__host::HostGuard;
+use presync_sync::__host::{Host, Lock};
 
-use super::{Builder, Preemption, PreemptionSupport, Shared};
+use super::{Backend, Builder, EnterGuard, Preemption, PreemptionSupport, Shared};
 use crate::os::{self, Priority, ThreadId};
-use crate::pool::{PoolConfig, Worker};
+use crate::pool::Worker;
 
 #[derive(Clone, Copy)]
 enum Role {
@@ -21,7 +21,7 @@ enum Role {
 /// Sets up the calling thread, and says what preemption that gives.
 fn adopt(role: Role, settings: &Builder) -> io::Result<PreemptionSupport> {
     os::tighten_timers();
-    if let Some(cpus) = &settings.cpus {
+    if let Some(cpus) = &settings.threads.cpus {
         let cpus = match role {
             Role::Worker(index) => std::slice::from_ref(&cpus[index % cpus.len()]),
             _ => cpus,
@@ -61,64 +61,63 @@ pub(super) fn explain(error: io::Error, context: &str) -> io::Error {
     io::Error::new(error.kind(), format!("{context}: {error}"))
 }
 
+pub(super) fn no_thread(error: io::Error) -> io::Error {
+    explain(error, "could not start a thread")
+}
+
 /// The threads of one runtime.
 pub(super) struct Threads {
-    /// Disconnects when the last thread that runs tasks has ended.
-    pub ended: mpsc::Receiver<()>,
+    /// Disconnects when the last thread that runs tasks has ended. Locked only to be `Sync`.
+    pub ended: Lock<mpsc::Receiver<()>>,
     pub handles: Vec<thread::JoinHandle<()>>,
 }
 
 impl Threads {
     pub(super) fn none() -> Self {
-        Self { ended: mpsc::channel().1, handles: Vec::new() }
+        Self { ended: Lock::new(mpsc::channel().1), handles: Vec::new() }
     }
 
     /// On an error, the threads started so far are left in `self` for shutdown.
     pub(super) fn start(
         &mut self,
         settings: &Builder,
-        config: PoolConfig,
         shared: &Arc<Shared>,
-        tokio: &tokio::runtime::Handle,
     ) -> io::Result<PreemptionSupport> {
         let (report, reports) = mpsc::channel();
-        let alive;
-        (alive, self.ended) = mpsc::channel();
-        let threads = config.workers + config.standbys;
-        for index in 0..=threads {
+        let (alive, ended) = mpsc::channel();
+        self.ended = Lock::new(ended);
+        let (workers, threads) = match &shared.backend {
+            Backend::Threads(pool) => (pool.workers(), pool.threads()),
+            _ => (0, 0),
+        };
+        let tokio = shared.tokio_for("start");
+        for index in 0..threads + usize::from(!shared.clock().is_simulated()) {
             let (role, name) = match index {
-                _ if index < config.workers => (Role::Worker(index), format!("w{index}")),
-                _ if index < threads => (Role::Standby, format!("s{}", index - config.workers)),
+                _ if index < workers => (Role::Worker(index), format!("w{index}")),
+                _ if index < threads => (Role::Standby, format!("s{}", index - workers)),
                 _ => (Role::Waker, "timer".into()),
             };
-            let mut thread =
-                thread::Builder::new().name(format!("{}-{name}", settings.thread_name));
-            if let Some(bytes) = settings.stack_size {
-                thread = thread.stack_size(bytes);
-            }
+            let thread = settings.threads.builder(&name);
             let (settings, shared, tokio, report) =
                 (settings.clone(), Arc::clone(shared), tokio.clone(), report.clone());
             let alive = (index < threads).then(|| alive.clone());
             let run = move || {
-                let _host = HostGuard::enter(Arc::clone(&shared) as _);
+                let _entered = EnterGuard::new(&shared);
                 let support = adopt(role, &settings);
                 let worker = alive.as_ref().map(|_| Worker::new(Arc::clone(&shared), index));
                 let _ = report.send((index, support));
-                drop((report, settings));
+                drop(report);
+                settings.threads.started(&shared);
                 match worker {
                     Some(worker) => worker.run(&tokio),
-                    None => {
-                        let _tokio = tokio.enter();
-                        shared.drive_timers();
-                    }
+                    None => shared.drive_timers(),
                 }
+                settings.threads.stopping();
                 drop(alive);
             };
-            self.handles.push(
-                thread.spawn(run).map_err(|error| explain(error, "could not start a thread"))?,
-            );
+            self.handles.push(thread.spawn(run).map_err(no_thread)?);
         }
-        if settings.tokio.is_none() {
+        if settings.tokio.is_none() && workers > 0 {
             let (settings, report) = (settings.clone(), report.clone());
             tokio.spawn(
                 async move { report.send((usize::MAX, adopt(Role::Waker, &settings))).is_ok() },
@@ -128,9 +127,7 @@ impl Threads {
         let mut support = PreemptionSupport::Cooperative;
         for (index, result) in reports {
             let reported = result?;
-            if index == config.workers && config.standbys > 0
-                || reported == PreemptionSupport::RealTime
-            {
+            if index == workers && threads > workers || reported == PreemptionSupport::RealTime {
                 support = reported;
             }
         }

@@ -59,23 +59,8 @@ pub(super) fn with_machine<R>(read: impl FnOnce(Option<&Machine>) -> R) -> R {
     })
 }
 
-/// `checkpoint` in a simulation.
-pub(crate) fn steps_aside() -> bool {
-    with_machine(|machine| {
-        let (Some(machine), Some(task)) =
-            (machine, Job::with_current(|job| job.map(|job| job.number())))
-        else {
-            return false;
-        };
-        let mut state = machine.state.lock();
-        let outranked = !state.queue.values().take(machine.processors).any(|&first| first == task);
-        state.keeps_turn |= outranked;
-        outranked
-    })
-}
-
 impl Machine {
-    pub(super) fn new(processors: usize, start: Time, ties_by_own_deadline: bool) -> Self {
+    pub(crate) fn new(processors: usize, start: Time, ties_by_own_deadline: bool) -> Self {
         let state = State {
             queue: ReadyQueue::new(),
             tasks: BTreeMap::new(),
@@ -91,6 +76,25 @@ impl Machine {
 
     pub(crate) fn processors(&self) -> usize {
         self.processors
+    }
+
+    /// Whether the running task should step aside. If so, it keeps its turn among its equals.
+    pub(crate) fn steps_aside(&self, task: &Job) -> bool {
+        let mut state = self.state.lock();
+        let outranked =
+            !state.queue.values().take(self.processors).any(|&first| first == task.number());
+        state.keeps_turn |= outranked;
+        outranked
+    }
+
+    /// Whether any task needs a poll or processor time.
+    pub(crate) fn has_tasks(&self) -> bool {
+        !self.state.lock().tasks.is_empty()
+    }
+
+    /// The future of `block_on` is no task here.
+    pub(super) fn knows(&self, task: u64) -> bool {
+        self.state.lock().tasks.contains_key(&task)
     }
 
     fn key(&self, job: &Job) -> Key {

@@ -29,10 +29,12 @@ mod machine;
 mod replay;
 mod schedule;
 mod simulation;
+mod stepper;
 mod work;
 
-pub(crate) use machine::{Machine, steps_aside};
+pub(crate) use machine::Machine;
 pub use replay::{Options, simulate};
 pub use schedule::{Activity, JobRecord, Schedule, Span};
 pub use simulation::{Protocol, Simulation, elapsed};
+pub(crate) use stepper::Stepper;
 pub use work::{Work, work};

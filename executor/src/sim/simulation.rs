@@ -1,4 +1,4 @@
-//! The loop that moves virtual time from event to event.
+//! A simulation that its caller runs.
 
 use std::fmt;
 use std::pin::{Pin, pin};
@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use presync_sync::__host::{Clock, Host, HostGuard, Job, Phase, Rules, Time, now};
+use presync_sync::__host::{Clock, Host, HostGuard, Job, Rules, Time, now};
 use tokio::task::coop::unconstrained;
 
+use super::Stepper;
 use super::machine::{Machine, with_machine};
 use crate::metrics::Metrics;
 use crate::runtime::{Backend, Handle, Shared};
-use crate::task::{self, Supervision};
+use crate::task;
 
 /// More polls than this at one instant mean a task that spins.
 const MAX_POLLS_AT_ONCE: u64 = 20_000_000;
@@ -93,8 +94,13 @@ impl Simulation {
         // The same start for every simulation, so that runs and their events repeat exactly.
         let start = Time::from_nanos(0);
         let machine = Machine::new(processors, start, rules.ties_by_own_deadline);
-        let shared =
-            Shared::new(Clock::simulated(start), Backend::Simulated(Box::new(machine)), 0, rules);
+        let shared = Shared::new(
+            Clock::simulated(start),
+            Backend::Simulated(Box::new(machine)),
+            0,
+            rules,
+            None,
+        );
         Self { handle: Handle::new(shared), resolution }
     }
 
@@ -152,7 +158,7 @@ impl Simulation {
     fn machine(&self) -> &Machine {
         match &self.shared().backend {
             Backend::Simulated(machine) => machine,
-            Backend::Threads(_) => unreachable!("made by `with_rules`"),
+            _ => unreachable!("made by `with_rules`"),
         }
     }
 
@@ -169,57 +175,27 @@ impl Simulation {
         mut observe: impl FnMut(Time, Time, &[Option<Arc<Job>>]),
     ) {
         let _host = self.enter();
-        let (machine, clock) = (self.machine(), self.shared().clock());
-        let (mut assigned, mut completed) = (Vec::new(), Vec::new());
+        let (mut stepper, clock) =
+            (Stepper::new(self.shared(), self.resolution), self.shared().clock());
         // Under `#[tokio::test]`, tokio's yield budget would run out and never be renewed.
         let simulate = async {
             let mut polls = 0;
             while !done() && clock.now() < until {
                 let now = clock.now();
-                clock.fire(now);
-                if let Some(task) = machine.next_to_poll() {
-                    machine.poll(task);
+                if stepper.poll_next() {
                     polls += 1;
                     assert!(
                         polls < MAX_POLLS_AT_ONCE,
                         "virtual time cannot move: a task spins without `sim::work`"
                     );
-                    continue;
-                }
-                let work = machine.dispatch(&mut assigned).map_or(Time::NEVER, |left| now + left);
-                if !machine.is_settled(&assigned) {
-                    // Starting a task's budget has postponed its deadline.
-                    deschedule(&assigned);
-                    continue;
-                }
-                let next = work.min(self.round_up(clock.next_due())).min(until);
-                if next.is_never() {
+                } else if !stepper.move_time(until, &mut observe) {
                     return;
-                }
-                observe(now, next, &assigned);
-                clock.advance(next);
-                polls = 0;
-                machine.spend(next.since(now), &mut completed);
-                deschedule(&assigned);
-                // Work that completes goes on at once, ahead of whatever else this instant brings.
-                for (task, waker) in completed.drain(..) {
-                    waker.wake();
-                    machine.poll(task);
+                } else if clock.now() > now {
+                    polls = 0;
                 }
             }
         };
         let _ = poll_once(pin!(simulate));
-    }
-
-    fn round_up(&self, time: Time) -> Time {
-        Time::from_nanos(time.nanos().saturating_add((-time.nanos()).rem_euclid(self.resolution)))
-    }
-}
-
-fn deschedule(assigned: &[Option<Arc<Job>>]) {
-    for job in assigned.iter().flatten() {
-        Supervision::descheduled(job);
-        job.enter_phase(Phase::Queued);
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use presync_sync::__host::Job;
 
 use super::machine::with_machine;
+use crate::JoinHandle;
 
 /// Spends `amount` of processor time, during which the task can be preempted.
 ///
@@ -14,7 +15,7 @@ use super::machine::with_machine;
 ///
 /// When polled outside a simulation.
 pub fn work(amount: Duration) -> Work {
-    Work { amount, begun: None }
+    Work { amount, begun: None, helper: None }
 }
 
 /// The future of [`work`]. Dropping it gives up the rest.
@@ -24,6 +25,8 @@ pub struct Work {
     amount: Duration,
     /// The task's number and the work's.
     begun: Option<(u64, u64)>,
+    /// Does the work for the future of `block_on`, which has no processor of its own.
+    helper: Option<JoinHandle<()>>,
 }
 
 impl Future for Work {
@@ -34,6 +37,11 @@ impl Future for Work {
         with_machine(|machine| {
             let (machine, task) =
                 machine.zip(task).expect("`sim::work` runs only in a `Simulation`");
+            if self.helper.is_some() || (self.begun.is_none() && !machine.knows(task)) {
+                let amount = self.amount;
+                let helper = self.helper.get_or_insert_with(|| crate::spawn(work(amount)));
+                return Pin::new(helper).poll(cx).map(drop);
+            }
             match self.begun {
                 Some((owner, id)) if owner == task => {
                     if machine.refresh_work(task, id, cx.waker().clone()).is_ok() {
@@ -56,6 +64,7 @@ impl Future for Work {
 
 impl Drop for Work {
     fn drop(&mut self) {
+        self.helper.iter().for_each(JoinHandle::abort);
         if let Some((task, id)) = self.begun {
             drop(with_machine(|machine| machine?.remove_work(task, id)));
         }

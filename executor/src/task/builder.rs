@@ -6,16 +6,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_task::WithInfo;
-use presync_sync::__host::{Host, Job, Time, with_host};
+use presync_sync::__host::{Host, Job, Time};
 use presync_sync::Deadline;
 
 use super::cell::{Cell, Life};
 use super::miss::{MissHandler, Watch};
-use super::{JoinHandle, Miss, MissPolicy, Supervision};
-use crate::runtime::{Handle, Shared, schedule};
+use super::{JoinHandle, Miss, MissPolicy, Runnable, Supervision};
+use crate::runtime::{Handle, NO_RUNTIME, Shared, current, schedule};
 
-pub(crate) const NO_RUNTIME: &str = "there is no presync runtime here: call this from a task, \
-    from `block_on` or under `#[presync::main]`, or spawn through a `Handle`";
+/// Evaluates `$use` with `$future`, boxed first if copies of it down the stack could overflow that.
+macro_rules! boxed_if_large {
+    ($future:ident: $type:ty => $use:expr) => {
+        if const { size_of::<$type>() > if cfg!(debug_assertions) { 2048 } else { 16_384 } } {
+            let $future = Box::pin($future);
+            $use
+        } else {
+            $use
+        }
+    };
+}
+pub(crate) use boxed_if_large;
 
 /// Starts a background task: it runs when no job with a deadline is ready, or when one awaits it.
 ///
@@ -31,7 +41,7 @@ pub fn spawn<F>(future: F) -> JoinHandle<F::Output>
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
-    Builder::new().spawn(future)
+    boxed_if_large!(future: F => Builder::new().spawn(future))
 }
 
 /// Starts a task that is due at `when`: an `Instant`, a `Duration` from now, or a [`Deadline`].
@@ -54,7 +64,7 @@ pub fn spawn_with_deadline<F>(when: impl Into<Deadline>, future: F) -> JoinHandl
 where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
-    Builder::new().deadline(when).spawn(future)
+    boxed_if_large!(future: F => Builder::new().deadline(when).spawn(future))
 }
 
 /// Spawns a task with a name, a deadline, and what to do if it is late.
@@ -146,7 +156,8 @@ impl Builder {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        self.start(with_host(|host| host.cloned()).expect(NO_RUNTIME), future)
+        let host = current().expect(NO_RUNTIME);
+        boxed_if_large!(future: F => self.start(host, future))
     }
 
     /// Starts the task on `handle`'s runtime.
@@ -156,12 +167,27 @@ impl Builder {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        self.start(Arc::clone(handle.shared()) as _, future)
+        boxed_if_large!(future: F => self.start(Arc::clone(handle.shared()) as _, future))
     }
 
     #[inline]
     #[track_caller]
     fn start<F>(self, host: Arc<dyn Host>, future: F) -> JoinHandle<F::Output>
+    where
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        self.start_with(host, future, Shared::push)
+    }
+
+    /// Makes the task, and has `dispatch` see to its first poll.
+    #[inline]
+    #[track_caller]
+    pub(super) fn start_with<F>(
+        self,
+        host: Arc<dyn Host>,
+        future: F,
+        dispatch: impl FnOnce(&Shared, Runnable),
+    ) -> JoinHandle<F::Output>
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
@@ -173,7 +199,7 @@ impl Builder {
         if shared.registry.is_closed() {
             drop(runnable);
         } else {
-            shared.push(runnable);
+            dispatch(shared, runnable);
         }
         JoinHandle::new(task.fallible(), job)
     }

@@ -9,9 +9,9 @@ use std::time::Duration;
 use pin_project::{pin_project, pinned_drop};
 use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
 
-use super::Supervision;
 use super::control::Control;
 use super::error::{Cause, JoinError};
+use super::{Id, Supervision};
 use crate::runtime::Shared;
 use crate::trace::{self, TaskSpan};
 
@@ -45,6 +45,20 @@ impl Life {
         Supervision::watch(job).inspect(|watch| watch.arm(job, deadline));
         let extras = (span.is_some() || cost.is_some()).then(|| Box::new(Extras { span, cost }));
         Self { job: Arc::clone(job), activation, extras }
+    }
+
+    #[inline]
+    fn poll<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut poll: impl FnMut(&mut Context<'_>) -> Poll<T>,
+    ) -> Result<Poll<T>, Cause> {
+        if self.extras.is_some() || self.job.has_attachment() || trace::watches_polls() {
+            return self.poll_observed(cx, &mut poll);
+        }
+        self.admit()?;
+        let polled = self.job.poll(cx, poll);
+        Ok(self.settle(polled, cx))
     }
 
     /// Decides whether the future is polled.
@@ -134,15 +148,13 @@ impl<F: Future> Future for Cell<F> {
         let (mut future, life) = (this.future, this.life);
         // Everything is inside, so that not even a panicking subscriber can end the worker.
         let polled = catch_unwind(AssertUnwindSafe(|| {
-            let mut poll = |cx: &mut Context<'_>| {
-                future.as_mut().as_pin_mut().expect("not polled after its end").poll(cx)
-            };
-            if life.extras.is_some() || life.job.has_attachment() || trace::watches_polls() {
-                return life.poll_observed(cx, &mut poll);
-            }
-            life.admit()?;
-            let polled = life.job.poll(cx, poll);
-            Ok(life.settle(polled, cx))
+            let mut future = DropOnPanic(Some(future.as_mut()), Id::of(&life.job));
+            let polled = life.poll(cx, |cx| {
+                let future = future.0.as_mut().and_then(|future| future.as_mut().as_pin_mut());
+                future.expect("not polled after its end").poll(cx)
+            });
+            future.0 = None;
+            polled
         }));
         let result = match polled {
             Ok(Ok(Poll::Pending)) => return Poll::Pending,
@@ -154,6 +166,18 @@ impl<F: Future> Future for Cell<F> {
     }
 }
 
+/// Drops a future while its panic is unwinding, so that its destructors can tell and poison.
+struct DropOnPanic<'a, F>(Option<Pin<&'a mut Option<F>>>, Id);
+
+impl<F> Drop for DropOnPanic<'_, F> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(future) = &mut self.0 {
+            self.1.during(|| quietly(|| future.set(None)));
+        }
+    }
+}
+
 /// Drops the future, and closes the task's accounts.
 fn finish<F, T>(
     mut future: Pin<&mut Option<F>>,
@@ -161,9 +185,10 @@ fn finish<F, T>(
     result: Result<T, Cause>,
 ) -> Output<T> {
     let span = life.extras.take().and_then(|extras| extras.span);
+    let id = Id::of(&life.job);
     let dropped = catch_unwind(AssertUnwindSafe(|| {
         let _entered = span.as_ref().map(TaskSpan::enter);
-        future.set(None);
+        id.during(|| future.set(None));
     }));
     let outcome = match result {
         Ok(_) => Outcome::Finished,
@@ -178,11 +203,11 @@ fn finish<F, T>(
     let shared = Shared::of_task(&life.job);
     shared.recorder.ended(shared.thread());
     shared.registry.retire(&life.job);
-    let output = Output(Some(result.map_err(|cause| JoinError::new(&life.job, cause))));
+    let output = Output(Some(result.map_err(|cause| JoinError::new(&life.job, cause))), id);
     match dropped {
         // The first panic is the one to report.
         Err(panic) if !matches!(&output.0, Some(Err(error)) if error.is_panic()) => {
-            Output(Some(Err(JoinError::new(&life.job, Cause::Panicked(panic.into())))))
+            Output(Some(Err(JoinError::new(&life.job, Cause::Panicked(panic.into())))), id)
         }
         _ => output,
     }
@@ -200,7 +225,7 @@ impl<F> PinnedDrop for Cell<F> {
 }
 
 /// A task's result. async-task would abort the process if dropping an unclaimed one panicked.
-pub(super) struct Output<T>(Option<Result<T, JoinError>>);
+pub(super) struct Output<T>(Option<Result<T, JoinError>>, Id);
 
 impl<T> Output<T> {
     pub(super) fn take(mut self) -> Result<T, JoinError> {
@@ -212,7 +237,7 @@ impl<T> Drop for Output<T> {
     #[inline]
     fn drop(&mut self) {
         if let Some(result) = self.0.take() {
-            quietly(|| drop(result));
+            self.1.during(|| quietly(|| drop(result)));
         }
     }
 }

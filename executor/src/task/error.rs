@@ -33,6 +33,11 @@ impl JoinError {
         &self.0.0
     }
 
+    /// That task's id.
+    pub fn id(&self) -> super::Id {
+        super::Id(self.task().id())
+    }
+
     /// Whether the task panicked.
     pub fn is_panic(&self) -> bool {
         matches!(self.0.1, Cause::Panicked(_))

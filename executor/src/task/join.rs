@@ -11,6 +11,7 @@ use presync_sync::__host::{Dependency, Job};
 use presync_sync::TaskInfo;
 use tokio::task::coop;
 
+use super::Id;
 use super::cell::Output;
 use super::control::{Control, Reason};
 use super::error::{Cause, JoinError};
@@ -53,7 +54,10 @@ impl<T> JoinHandle<T> {
         self.abort.0.info()
     }
 
-    #[cfg(feature = "hyper")]
+    /// The task's id.
+    pub fn id(&self) -> Id {
+        self.abort.id()
+    }
     pub(crate) fn job(&self) -> &Arc<Job> {
         &self.abort.0
     }
@@ -64,9 +68,15 @@ impl<T> JoinHandle<T> {
         cx: &mut Context<'_>,
     ) -> Poll<Result<T, JoinError>> {
         let budget = ready!(coop::poll_proceed(cx));
+        let result = ready!(self.poll_result(cx));
+        budget.made_progress();
+        Poll::Ready(result)
+    }
+
+    #[inline]
+    pub(super) fn poll_result(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
         let task = self.task.as_mut().expect("JoinHandle polled after completion");
         let output = ready!(Pin::new(task).poll(cx));
-        budget.made_progress();
         self.task = None;
         Poll::Ready(
             output
@@ -114,6 +124,11 @@ impl AbortHandle {
     /// See [`JoinHandle::abort`].
     pub fn abort(&self) {
         Control::cancel(&self.0, Reason::Aborted);
+    }
+
+    /// The task's id.
+    pub fn id(&self) -> Id {
+        Id::of(&self.0)
     }
 
     /// Whether the task has ended.

@@ -7,7 +7,7 @@ use presync_sync::__host::Job;
 
 use super::Control;
 use crate::pool::Worker;
-use crate::sim;
+use crate::runtime::Shared;
 
 /// Goes behind the ready tasks that have the same deadline. Less urgent ones still do not run, so
 /// do not use it to wait for them.
@@ -41,7 +41,7 @@ pub async fn yield_now() {
 #[inline]
 pub async fn checkpoint() {
     let outranked =
-        Worker::with(|worker| worker.map(Worker::steps_aside)).unwrap_or_else(sim::steps_aside);
+        Worker::with(|worker| worker.map(Worker::steps_aside)).unwrap_or_else(Shared::steps_aside);
     if outranked
         || Job::with_current(|job| {
             job.is_some_and(|job| Control::of(job.root()).verdict().is_err())

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use presync_sync::__host::{Timer, now};
+use presync_sync::__host::{Time, Timer, now};
 
 use super::cadence::Cadence;
 use super::{Missed, Sleep};
@@ -40,6 +40,41 @@ impl Interval {
     pub fn missed(mut self, missed: Missed) -> Self {
         self.cadence.missed = missed;
         self
+    }
+
+    /// As [`Interval::missed`], by tokio's name.
+    pub fn set_missed_tick_behavior(&mut self, missed: Missed) {
+        self.cadence.missed = missed;
+    }
+
+    /// What becomes of missed ticks.
+    pub fn missed_tick_behavior(&self) -> Missed {
+        self.cadence.missed
+    }
+
+    /// Moves the next tick to one period from now.
+    pub fn reset(&mut self) {
+        self.reset_after(self.cadence.period);
+    }
+
+    /// Moves the next tick to now.
+    pub fn reset_immediately(&mut self) {
+        self.reset_after(Duration::ZERO);
+    }
+
+    /// Moves the next tick to this long from now.
+    pub fn reset_after(&mut self, after: Duration) {
+        self.move_to(now() + after);
+    }
+
+    /// Moves the next tick to `instant`.
+    pub fn reset_at(&mut self, instant: Instant) {
+        self.move_to(instant.into());
+    }
+
+    fn move_to(&mut self, next: Time) {
+        self.cadence.next = next;
+        self.sleep.get_or_insert_with(|| Sleep(Timer::new(next))).0.reset(next);
     }
 
     /// The time between ticks.

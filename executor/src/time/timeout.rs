@@ -33,6 +33,23 @@ pub struct Timeout<F> {
     timer: Timer,
 }
 
+impl<F> Timeout<F> {
+    /// The future that it waits for.
+    pub fn get_ref(&self) -> &F {
+        &self.future
+    }
+
+    /// As [`Timeout::get_ref`], to change.
+    pub fn get_mut(&mut self) -> &mut F {
+        &mut self.future
+    }
+
+    /// Gives up the time-out, and returns that future.
+    pub fn into_inner(self) -> F {
+        self.future
+    }
+}
+
 impl<F: Future> Future for Timeout<F> {
     type Output = Result<F::Output, Elapsed>;
 

@@ -8,13 +8,12 @@ use std::io::{self, Write};
 
 use serde_json::{Value, json};
 
+use super::lanes::Lanes;
 use super::record::{Kind, Record};
 
 /// Further locks and task names share a track, which bounds the memory.
 const MAX_GROUPS: usize = 1000;
-/// Slices that overlap go on tracks side by side, up to this many.
-const MAX_LANES: usize = 64;
-/// Beginnings whose ends were dropped are forgotten beyond this many.
+/// Beginnings whose ends were dropped, and deadlines yet to come, are forgotten beyond this many.
 const MAX_OPEN: usize = 100_000;
 
 /// Above the sections' ids: Perfetto labels a track that has its section's id as a main thread.
@@ -31,6 +30,9 @@ enum Group {
 }
 
 impl Group {
+    fn jobs(record: &Record) -> Self {
+        Self::Jobs(record.task_name.clone().unwrap_or_else(|| "(unnamed)".into()))
+    }
     fn section(&self) -> (u32, &'static str) {
         match self {
             Self::Worker { .. } => (1, "workers"),
@@ -59,10 +61,14 @@ impl Group {
 pub(super) struct Encoder<W> {
     out: W,
     written: u64,
-    /// Each group's tracks: the id, and when its last slice ends.
-    tracks: BTreeMap<Group, Vec<(u64, i64)>>,
+    /// Each group's lanes, and the id of each lane's track.
+    tracks: BTreeMap<Group, (Lanes, Vec<u64>)>,
     last_track: u64,
     open: BTreeMap<(Group, u64), VecDeque<Record>>,
+    /// Deadlines are marked as the trace reaches them, or one far off would stretch it.
+    deadlines: BTreeMap<(i64, u64), Record>,
+    /// The times of the first record and of the last.
+    earliest: Option<i64>,
     latest: i64,
 }
 
@@ -70,8 +76,16 @@ impl<W: Write> Encoder<W> {
     pub(super) fn new(mut out: W) -> io::Result<Self> {
         out.write_all(b"[")?;
         let (tracks, open) = (BTreeMap::new(), BTreeMap::new());
-        let mut encoder =
-            Self { out, written: 0, tracks, last_track: FIRST_TRACK, open, latest: 0 };
+        let mut encoder = Self {
+            out,
+            written: 0,
+            tracks,
+            last_track: FIRST_TRACK,
+            open,
+            deadlines: BTreeMap::new(),
+            earliest: None,
+            latest: 0,
+        };
         for (pid, name) in
             [Group::Worker { worker: 0, thread: 0 }, Group::Holders(0), Group::Others]
                 .map(|group| group.section())
@@ -86,11 +100,12 @@ impl<W: Write> Encoder<W> {
 
     pub(super) fn add(&mut self, record: &Record) -> io::Result<()> {
         self.latest = self.latest.max(record.at);
+        let earliest = *self.earliest.get_or_insert(record.at);
         let worker = || Group::Worker {
             worker: record.worker,
             thread: record.thread.as_ref().map_or(0, |thread| thread.0),
         };
-        let jobs = || Group::Jobs(record.task_name.clone().unwrap_or_else(|| "(unnamed)".into()));
+        let jobs = || Group::jobs(record);
         let lock = record.lock.unwrap_or_default();
         match record.kind {
             Kind::Poll => self.begin(worker(), record),
@@ -103,8 +118,11 @@ impl<W: Write> Encoder<W> {
             }
             Kind::Unlock => self.end(Group::Holders(lock), record)?,
             Kind::Release => {
-                for (name, at) in [("release", record.release), ("deadline", record.deadline)] {
-                    self.mark(jobs(), name, at.unwrap_or(record.at), record)?;
+                let within = |at: Option<i64>| at.unwrap_or(record.at).max(earliest);
+                self.mark(jobs(), "release", within(record.release), record)?;
+                self.deadlines.insert((within(record.deadline), self.written), record.clone());
+                if self.deadlines.len() > MAX_OPEN {
+                    self.deadlines.pop_last();
                 }
             }
             Kind::Miss => self.mark(jobs(), "miss", record.at, record)?,
@@ -112,6 +130,11 @@ impl<W: Write> Encoder<W> {
                 self.mark(record.lock.map_or_else(jobs, Group::Waiters), name, record.at, record)?
             }
             Kind::Ignored => {}
+        }
+        while let Some(due) = self.deadlines.first_entry().filter(|due| due.key().0 <= self.latest)
+        {
+            let ((at, _), release) = due.remove_entry();
+            self.mark(Group::jobs(&release), "deadline", at, &release)?;
         }
         Ok(())
     }
@@ -148,7 +171,7 @@ impl<W: Write> Encoder<W> {
             self.open.clear();
         }
         let open = self.open.entry((group, record.task)).or_default();
-        open.truncate(MAX_LANES);
+        open.truncate(MAX_OPEN);
         open.push_back(record.clone());
     }
 
@@ -170,6 +193,8 @@ impl<W: Write> Encoder<W> {
     }
 
     fn slice(&mut self, group: Group, from: i64, to: i64, record: &Record) -> io::Result<()> {
+        // Records of different threads can be a little out of order.
+        let from = from.clamp(0, to);
         let (pid, tid) = self.track(group, Some((from, to)), record)?;
         let (ts, dur, deadline) = (micros(from), micros(to - from), record.deadline.map(micros));
         let args = json!({"task": record.task, "deadline_us": deadline});
@@ -179,7 +204,7 @@ impl<W: Write> Encoder<W> {
     fn mark(&mut self, group: Group, name: &str, at: i64, record: &Record) -> io::Result<()> {
         let (pid, tid) = self.track(group, None, record)?;
         let event = json!({"ph": "i", "s": "t", "name": name, "pid": pid, "tid": tid, "ts": micros(at),
-            "args": {"task": record.task_label(), "message": record.message}});
+            "args": {"task": record.task_label(), "message": record.message, "deadline_us": record.deadline.map(micros)}});
         self.emit(&event)
     }
 
@@ -194,18 +219,14 @@ impl<W: Write> Encoder<W> {
         let group =
             if has_room || self.tracks.contains_key(&group) { group } else { Group::Others };
         let pid = group.section().0;
-        let lanes = self.tracks.entry(group.clone()).or_default();
-        let free = lanes.iter().position(|lane| slice.is_none_or(|slice| lane.1 <= slice.0));
-        let (at, is_new) = (
-            free.unwrap_or(lanes.len().min(MAX_LANES - 1)),
-            free.is_none() && lanes.len() < MAX_LANES,
-        );
+        let (lanes, ids) = self.tracks.entry(group.clone()).or_default();
+        let at = slice.map_or(0, |(from, to)| lanes.place(from, to));
+        let is_new = at == ids.len();
         if is_new {
             self.last_track += 1;
-            lanes.push((self.last_track, i64::MIN));
+            ids.push(self.last_track);
         }
-        lanes[at].1 = slice.map_or(lanes[at].1, |slice| slice.1);
-        let tid = lanes[at].0;
+        let tid = ids[at];
         if is_new {
             let name = if at == 0 {
                 group.title(record)

@@ -113,7 +113,7 @@ struct Recorder(Arc<Buffer>);
 
 impl<S: Subscriber> Layer<S> for Recorder {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        if !self.0.closed.load(Relaxed) {
+        if !self.0.closed.load(Relaxed) && self.0.process.is_current() {
             Record::of(event).into_iter().for_each(|record| self.0.push(record));
         }
     }
@@ -155,6 +155,11 @@ impl Guard {
     fn close(&mut self) -> io::Result<Vec<PathBuf>> {
         self.buffer.closed.store(true, SeqCst);
         let Some(writer) = self.writer.take() else { return Ok(Vec::new()) };
+        if !self.buffer.process.is_current() {
+            // The file and the thread are the parent's.
+            std::mem::forget(writer);
+            return Ok(Vec::new());
+        }
         writer.thread().unpark();
         writer.join().unwrap_or_else(|_| Err(io::Error::other("the timeline's thread panicked")))
     }

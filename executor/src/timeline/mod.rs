@@ -16,6 +16,7 @@
 //! full, events are dropped and counted.
 
 mod encoder;
+mod lanes;
 mod layer;
 mod record;
 mod writer;

@@ -69,7 +69,7 @@ impl Record {
         if matches!(record.kind, Kind::Poll | Kind::Polled) {
             record.thread = THREAD.try_with(Arc::clone).ok();
         }
-        (record.kind != Kind::Ignored).then(|| Self { at: now().nanos(), ..record })
+        (record.kind != Kind::Ignored).then(|| Self { at: now().nanos().max(0), ..record })
     }
 
     pub(super) fn task_label(&self) -> String {

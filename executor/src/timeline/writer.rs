@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use presync_sync::__host::Lock;
+use presync_sync::__host::{Lock, Process};
 
 use super::encoder::Encoder;
 use super::record::{Kind, Record};
@@ -25,12 +25,20 @@ pub(super) struct Buffer {
     /// Set even if the miss's own record is dropped.
     missed: AtomicBool,
     pub closed: AtomicBool,
+    pub process: Process,
 }
 
 impl Buffer {
     pub(super) fn new(capacity: usize) -> Self {
         let (dropped, missed, closed) = Default::default();
-        Self { records: Lock::default(), capacity, dropped, missed, closed }
+        Self {
+            records: Lock::default(),
+            capacity,
+            dropped,
+            missed,
+            closed,
+            process: Process::current(),
+        }
     }
 
     pub(super) fn push(&self, record: Record) {

@@ -11,6 +11,7 @@ use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
 use presync_sync::{Deadline, with_deadline};
 use tower_layer::Layer;
 use tower_service::Service;
+use tracing::Instrument;
 
 use super::header;
 use crate::task::{self, MissPolicy};
@@ -25,6 +26,9 @@ use crate::{Handle, JoinHandle};
 /// A request with no time left, or whose deadline passes before it starts, gets 504 or gRPC's
 /// `DEADLINE_EXCEEDED` without reaching the handler. If the connection is dropped, its job is
 /// aborted. The job ends with the response's head: a streamed body is not part of it.
+///
+/// The handler runs in the tracing span that the response is first polled in. It is a task of its
+/// own, so task-locals set outside this layer do not reach it: use the request's extensions.
 ///
 /// ```
 /// # use presync_executor::tower::DeadlineLayer;
@@ -41,13 +45,15 @@ pub struct DeadlineLayer {
     header: Option<HeaderName>,
     floor: Duration,
     policy: MissPolicy,
-    runtime: Option<Handle>,
+    /// As set by [`Self::runtime`].
+    chosen: Option<Handle>,
+    built_in: Option<Handle>,
 }
 
 impl DeadlineLayer {
     /// Allows `default` for a request that states no time; `Duration::MAX` makes those background.
     ///
-    /// The jobs run on the runtime that this is called in, or else that the request comes in on.
+    /// The jobs run on the runtime that this is called in while that lasts, or else on the one that the request comes in on.
     /// With no presync runtime at all, each runs in place under `with_deadline`.
     pub fn new(default: Duration) -> Self {
         let (floor, policy) = (Duration::from_millis(1), MissPolicy::Continue);
@@ -57,7 +63,8 @@ impl DeadlineLayer {
             header: None,
             floor,
             policy,
-            runtime: Handle::try_current(),
+            chosen: None,
+            built_in: Handle::try_current(),
         }
     }
 
@@ -91,8 +98,18 @@ impl DeadlineLayer {
 
     /// Runs the jobs on this runtime.
     pub fn runtime(mut self, runtime: Handle) -> Self {
-        self.runtime = Some(runtime);
+        self.chosen = Some(runtime);
         self
+    }
+
+    /// Where the calling thread's request is to run. One that has shut down answers 503.
+    fn runtime_for_request(&self) -> Option<Handle> {
+        let live = || self.built_in.clone().filter(|runtime| !runtime.is_shut_down());
+        self.chosen
+            .clone()
+            .or_else(live)
+            .or_else(Handle::try_current)
+            .or_else(|| self.built_in.clone())
     }
 
     /// The job's name, and the time allowed; `None` if the client has none left.
@@ -156,13 +173,16 @@ where
         let deadline = Deadline::from(allowed);
         request.extensions_mut().insert(deadline);
         let handle = async move { ready.call(request).await };
-        let handling = match self.settings.runtime.clone().or_else(Handle::try_current) {
+        let handling = match self.settings.runtime_for_request() {
             Some(runtime) => {
                 let job = task::Builder::new()
                     .name(name)
                     .deadline(deadline)
-                    .on_miss(self.settings.policy);
-                Handling::Job(job.shed_unless_fits(Duration::ZERO).spawn_on(handle, &runtime))
+                    .on_miss(self.settings.policy)
+                    .shed_unless_fits(Duration::ZERO);
+                Handling::Unstarted(Box::new(move || {
+                    job.spawn_on(handle.in_current_span(), &runtime)
+                }))
             }
             None => Handling::InPlace(Box::pin(with_deadline(deadline, handle))),
         };
@@ -179,6 +199,8 @@ pub struct ResponseFuture<B, E> {
 }
 
 enum Handling<T> {
+    /// Middleware may enter its span only to poll, so the job is spawned at the first poll.
+    Unstarted(Box<dyn FnOnce() -> JoinHandle<T> + Send>),
     Job(JoinHandle<T>),
     InPlace(Pin<Box<dyn Future<Output = T> + Send>>),
     TooLate,
@@ -196,6 +218,14 @@ impl<B: Default, E> Future for ResponseFuture<B, E> {
         let (status, code, message) = match &mut self.handling {
             Handling::InPlace(handle) => return handle.as_mut().poll(cx),
             Handling::TooLate => TOO_LATE,
+            Handling::Unstarted(_) => {
+                if let Handling::Unstarted(spawn) =
+                    std::mem::replace(&mut self.handling, Handling::TooLate)
+                {
+                    self.handling = Handling::Job(spawn());
+                }
+                return self.poll(cx);
+            }
             // The connection may be more urgent than this request, and must not make it so.
             Handling::Job(job) => match ready!(job.poll_without_lending(cx)) {
                 Ok(response) => return Poll::Ready(response),

@@ -34,8 +34,10 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Problem> {
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Problem> {
-    let (pairs, rest) = bytes.as_chunks();
-    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
+    let pairs = bytes.chunks_exact(2);
+    let rest = pairs.remainder();
+    let text: Result<String, _> =
+        char::decode_utf16(pairs.map(|pair| unit([pair[0], pair[1]]))).collect();
     text.ok()
         .filter(|_| rest.is_empty())
         .ok_or_else(|| Problem::new("the file looks like UTF-16, but is cut short or damaged"))

@@ -25,6 +25,11 @@ impl Dependency {
         });
     }
 
+    /// Passes on to `member` whatever is lent to `set`.
+    pub fn gather(set: &Arc<Job>, member: &Arc<Job>) -> Self {
+        Self::new(set, member, Tie::Gathers)
+    }
+
     pub(super) fn new(from: &Arc<Job>, to: &Arc<Job>, tie: Tie) -> Self {
         Self { from: Arc::clone(from), edge: from.lend_to(to, tie) }
     }

@@ -27,11 +27,14 @@ impl TaskId {
     /// Identifies code that runs outside any job: its tokio task, or else its thread.
     pub(crate) fn foreign() -> Self {
         thread_local!(static THREAD: u64 = number_in(std::thread::current().id()));
-        Self(match tokio::task::try_id() {
-            Some(id) => Self::TOKIO_TASK | number_in(id),
-            None => Self::THREAD | THREAD.with(|number| *number),
-        })
+        Self(foreign_task().unwrap_or_else(|| Self::THREAD | THREAD.with(|number| *number)))
     }
+}
+
+/// The number that reports give the calling tokio task.
+#[inline]
+pub fn foreign_task() -> Option<u64> {
+    tokio::task::try_id().map(|id| TaskId::TOKIO_TASK | number_in(id))
 }
 
 /// tokio's and the standard library's ids show their number only to a hasher.

@@ -44,6 +44,8 @@ pub(crate) enum Edge {
 pub(crate) enum Tie {
     /// It awaits the other's end.
     Joins,
+    /// It stands for a set of tasks, any of whose ends will do, and the other is one of them.
+    Gathers,
     /// The other is a scope inside it.
     Encloses,
     /// It is a scope that has ended, and the other now has its guards.
@@ -208,7 +210,7 @@ pub(crate) struct Graph {
 }
 
 #[cfg(not(presync_loom))]
-static GRAPH: Lock<()> = Lock::new(());
+static GRAPH: crate::sys::PerProcess<Lock<()>> = crate::sys::PerProcess::new(Lock::default);
 #[cfg(presync_loom)]
 loom::lazy_static!(static ref GRAPH: Lock<()> = Lock::new(()););
 

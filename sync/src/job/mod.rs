@@ -15,7 +15,7 @@ pub use dependency::Dependency;
 pub(crate) use dependency::Loan;
 pub use host::{Host, HostGuard, Sample, with_host};
 pub(crate) use identity::TaskId;
-pub use identity::TaskInfo;
+pub use identity::{TaskInfo, foreign_task};
 pub(crate) use inheritance::{Edge, Graph, Ripple, Tie};
 pub use ledger::Phase;
 pub(crate) use ledger::{Breakdown, LockWait};

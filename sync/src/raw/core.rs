@@ -203,7 +203,13 @@ impl Operation<'_> {
             return;
         }
         let at = state.arbiter.next_alarm().min(state.watch.due());
-        if at < state.alarm.as_ref().map_or(Time::NEVER, Alarm::at) {
+        if at
+            < state
+                .alarm
+                .as_ref()
+                .filter(|alarm| !alarm.is_orphaned())
+                .map_or(Time::NEVER, Alarm::at)
+        {
             let waker = Waker::from(Arc::new(Ring(Arc::downgrade(self.core))));
             if let Some(old) = state.alarm.replace(Alarm::new(at, waker)) {
                 self.effects.drop_later(old);

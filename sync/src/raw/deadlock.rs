@@ -174,7 +174,7 @@ impl Search<'_> {
                 self.path[here].request = None;
                 self.through_task(Visit { task: to, held: None, request: None })
             }
-            Edge::Job { tie: Tie::Bequeaths, .. } => false,
+            Edge::Job { tie: Tie::Bequeaths | Tie::Gathers, .. } => false,
             Edge::Entry { core, key } => {
                 let wanted = core.wanted_by(key);
                 self.path[here].request = Some((core, key));

@@ -106,13 +106,25 @@ impl FutexLock {
     }
 }
 
+thread_local!(static THREAD_ID: Cell<u32> = const { Cell::new(0) });
+
 #[inline]
 fn thread_id() -> u32 {
-    thread_local!(static ID: Cell<u32> = const { Cell::new(0) });
-    if ID.get() == 0 {
-        ID.set(rustix::thread::gettid().as_raw_nonzero().get() as u32);
+    if THREAD_ID.get() == 0 {
+        learn_thread_id();
     }
-    ID.get()
+    THREAD_ID.get()
+}
+
+#[cold]
+fn learn_thread_id() {
+    super::process::watch_forks();
+    THREAD_ID.set(rustix::thread::gettid().as_raw_nonzero().get() as u32);
+}
+
+/// The thread that forks has another id in the child.
+pub(super) fn forget_thread_id() {
+    THREAD_ID.set(0);
 }
 
 fn is_real_time() -> bool {

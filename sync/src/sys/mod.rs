@@ -5,6 +5,7 @@ mod bell;
 mod futex_lock;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
 mod portable_lock;
+mod process;
 mod scoped;
 mod site;
 
@@ -15,6 +16,7 @@ pub use futex_lock::{Lock, LockGuard};
 pub use loom::sync::atomic;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
 pub use portable_lock::{Lock, LockGuard};
+pub use process::{PerProcess, Process};
 pub use scoped::Scoped;
 pub use site::{Site, SiteCell};
 #[cfg(not(presync_loom))]

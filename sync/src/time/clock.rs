@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI64};
-use std::sync::{Arc, LazyLock};
 use std::task::Waker;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::Time;
 use crate::job::with_host;
-use crate::sys::{Bell, Lock};
+use crate::sys::{Bell, Lock, PerProcess, Process};
 
 /// The present time on the calling thread's clock.
 #[inline]
@@ -33,7 +33,7 @@ impl Now {
 }
 
 /// Serves threads that belong to no runtime of ours, such as tokio's. Started on first use.
-static FALLBACK: LazyLock<Arc<Clock>> = LazyLock::new(|| {
+static FALLBACK: PerProcess<Arc<Clock>> = PerProcess::new(|| {
     let clock = Arc::new(Clock::real());
     let driven = Arc::clone(&clock);
     thread::Builder::new()
@@ -50,6 +50,7 @@ type TimerKey = (Time, u64);
 pub struct Clock {
     simulated: Option<AtomicI64>,
     closed: AtomicBool,
+    process: Process,
     timers: Lock<Timers>,
 }
 
@@ -86,7 +87,12 @@ impl Clock {
             asleep_until: Time::DAWN,
             deputy_at: Time::NEVER,
         };
-        Self { simulated, closed: AtomicBool::new(false), timers: Lock::new(timers) }
+        Self {
+            simulated,
+            closed: AtomicBool::new(false),
+            process: Process::current(),
+            timers: Lock::new(timers),
+        }
     }
 
     /// The present time.
@@ -198,14 +204,23 @@ impl Clock {
         self.fire(Time::NEVER);
     }
 
-    /// Whether [`Clock::close`] was called.
+    /// Whether [`Clock::close`] was called, or its driver was left behind by a fork.
     #[inline]
     pub fn is_closed(&self) -> bool {
-        self.closed.load(Acquire)
+        self.closed.load(Acquire) || self.is_inherited()
+    }
+
+    /// Its timer belongs to the parent process, and its lock may be held for good.
+    #[inline]
+    fn is_inherited(&self) -> bool {
+        !self.process.is_current() && !self.is_simulated()
     }
 
     /// Wakes `waker` once `at` has come. Gives it back if the clock is closed.
     pub fn alarm(self: &Arc<Self>, at: Time, waker: Waker) -> Result<Alarm, Waker> {
+        if self.is_inherited() {
+            return Err(waker);
+        }
         let mut timers = self.timers.lock();
         if self.is_closed() {
             return Err(waker);
@@ -262,7 +277,9 @@ impl Alarm {
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        let waker = self.clock.timers.lock().pending.remove(&self.key);
-        drop(waker);
+        if !self.clock.is_inherited() {
+            let waker = self.clock.timers.lock().pending.remove(&self.key);
+            drop(waker);
+        }
     }
 }

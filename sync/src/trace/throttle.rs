@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::time::Duration;
 
+use crate::sys::Lock;
 use crate::time::{Time, now};
 
 /// Each kind of warning from each source is given this often...
@@ -27,10 +28,10 @@ impl Allowance {
 }
 
 #[cfg(not(presync_loom))]
-static ALLOWANCES: crate::sys::Lock<BTreeMap<u64, Allowance>> =
-    crate::sys::Lock::new(BTreeMap::new());
+static ALLOWANCES: crate::sys::PerProcess<Lock<BTreeMap<u64, Allowance>>> =
+    crate::sys::PerProcess::new(Lock::default);
 #[cfg(presync_loom)]
-loom::lazy_static!(static ref ALLOWANCES: crate::sys::Lock<BTreeMap<u64, Allowance>> = Default::default(););
+loom::lazy_static!(static ref ALLOWANCES: Lock<BTreeMap<u64, Allowance>> = Lock::default(););
 
 /// If the warning is to be given: how many like it were suppressed since the last.
 pub fn admit(source: impl Hash) -> Option<u64> {
