@@ -5,7 +5,7 @@ use std::time::Duration;
 
 pub use presync_executor::{EnterGuard, Handle, Runtime};
 #[doc(no_inline)]
-pub use tokio::runtime::RuntimeFlavor;
+pub use tokio::runtime::{Id, RuntimeFlavor, is_rt_shutdown_err};
 
 /// [`presync::Builder`](crate::Builder) in the shape of tokio's, whose methods take `&mut self`.
 ///
@@ -69,6 +69,7 @@ impl Builder {
         on_thread_start(impl Fn() + Send + Sync + 'static);
         on_thread_stop(impl Fn() + Send + Sync + 'static);
         start_paused(bool);
+        name(impl Into<String>);
     }
 
     always_on!(enable_all, enable_io, enable_time);

@@ -56,7 +56,7 @@ fn without_threads_to_spare_build_fails() {
     // SAFETY: these calls take plain values, and a pointer to a live limit.
     unsafe { libc::setuid(61_234) };
     std::panic::set_hook(Box::new(|_| ()));
-    for threads in 0..4 {
+    for threads in 0..18 {
         let limit = libc::rlimit { rlim_cur: threads, rlim_max: 100 };
         // SAFETY: as above.
         assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NPROC, &raw const limit) }, 0);

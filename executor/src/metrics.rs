@@ -218,7 +218,7 @@ impl Recorder {
 
     #[inline]
     fn shard(&self, thread: Option<usize>) -> &Shard {
-        &self.shards[thread.map_or(0, |thread| thread + 1)]
+        &self.shards[thread.map_or(0, |thread| (thread + 1) % self.shards.len())]
     }
 
     #[inline]

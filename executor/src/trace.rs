@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use presync_sync::__host::{Job, Site, Time, nanos};
-use presync_sync::{__wanted as wanted, __warning as warning};
+use presync_sync::{__wanted as wanted, __warning as warning, TaskInfo};
 use tracing::span::Entered;
 use tracing::{Level, Span};
 
@@ -190,5 +190,29 @@ pub(crate) fn stall(id: u64, name: Option<&str>, site: Site, worker: usize, last
         worker,
         lasted_ns = nanos(lasted),
         "task {id}{named} ({site}) has been inside one poll for over {lasted:.1?}"
+    );
+}
+
+pub(crate) fn library_stall(task: Option<u64>, worker: usize, lasted: Duration) {
+    let named =
+        task.map_or_else(|| "a tokio task".into(), |task| TaskInfo::numbered(task).to_string());
+    warning!(
+        "presync::task",
+        "stall",
+        "library",
+        task.id = task,
+        worker,
+        lasted_ns = nanos(lasted),
+        "{named}, spawned with `tokio::spawn`, has kept its thread for over {lasted:.1?}"
+    );
+}
+
+pub(crate) fn priority_lost(error: &std::io::Error) {
+    warning!(
+        "presync::task",
+        "priority_lost",
+        (),
+        "a real-time priority was refused ({error}), so all tasks now run on ordinary threads: \
+         keep CAP_SYS_NICE or an RLIMIT_RTPRIO after giving up root"
     );
 }

@@ -35,6 +35,7 @@ pub(crate) struct Effects {
     wake: Option<Waker>,
     spare_waker: Option<Waker>,
     spare_job: Option<Arc<Job>>,
+    inherited: Option<Arc<Job>>,
     rest: Option<Rest>,
     /// Asked before any lock is taken, since a subscriber's filter is user code too.
     pub watching: trace::Watching,
@@ -55,11 +56,15 @@ impl Effects {
         if effects.rest.is_some() {
             effects.run();
         }
-        let Self { wake, spare_waker: _waker, spare_job: _job, rest, .. } = effects;
+        let Self { wake, spare_waker: _waker, spare_job: _job, inherited, rest, .. } = effects;
         // It is `None`, which the compiler cannot tell.
         std::mem::forget(rest);
         if let Some(waker) = wake {
             waker.wake();
+        }
+        if let Some(job) = inherited {
+            job.host().inspect(|host| host.reprioritize(job.root()));
+            trace::inherit(&job);
         }
         result
     }
@@ -72,6 +77,7 @@ impl Effects {
                 self.spare_waker = Some(waker)
             }
             Effect::DropJob(job) if self.spare_job.is_none() => self.spare_job = Some(job),
+            Effect::Inherited(job) if self.inherited.is_none() => self.inherited = Some(job),
             effect => self.list(effect),
         }
     }
@@ -99,6 +105,7 @@ impl Effects {
             Graph::lock().propagate(self);
         }
         let list = self.rest.take().map(|rest| rest.list).unwrap_or_default();
+        let list = self.inherited.take().map(Effect::Inherited).into_iter().chain(list);
         self.wake.take().into_iter().for_each(Waker::wake);
         // Waking comes first. A panicking subscriber must not lose a wake-up, and a real-time thread
         // that gave up an inherited deadline before waking the waiter could be preempted in between.

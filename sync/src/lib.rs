@@ -52,8 +52,10 @@ pub mod __host {
     };
     pub use crate::locks::request::sealed::Claims;
     pub use crate::raw::Claimable;
-    pub use crate::sys::{Lock, LockGuard, PerProcess, Process, Scoped, Site, SiteCell, atomic};
-    pub use crate::time::{Alarm, Clock, Time, Timer, from_nanos, now};
+    pub use crate::sys::{
+        Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, Site, SiteCell, atomic,
+    };
+    pub use crate::time::{Agenda, Alarm, Among, Clock, Time, Timer, from_nanos, now};
     pub use crate::trace::{admit, nanos};
     pub use tracing_core;
 }

@@ -16,6 +16,7 @@ use syn::{Error, Ident, ItemFn, LitBool, LitInt, LitStr, Path, ReturnType, Type,
 /// | `preemption = "auto"` | Or `"off"`, or `"real_time"`. |
 /// | `flavor = "current_thread"` | Nothing runs in parallel. With a `preemption` that is not `"off"`, it means one worker instead. The default is `"multi_thread"`, also for tests. |
 /// | `start_paused = true` | Runs on the simulator's virtual time. |
+/// | `name = "name"` | Names the runtime. |
 /// | `crate = "name"` | For a dependency that is renamed. |
 #[proc_macro_attribute]
 pub fn main(
@@ -53,6 +54,7 @@ struct Options {
     preemption: Option<Ident>,
     current_thread: bool,
     paused: bool,
+    name: Option<LitStr>,
 }
 
 impl Options {
@@ -63,6 +65,7 @@ impl Options {
             preemption: None,
             current_thread: false,
             paused: false,
+            name: None,
         };
         let parser = syn::meta::parser(|meta| {
             let name = meta.path.get_ident().map(ToString::to_string).unwrap_or_default();
@@ -84,11 +87,12 @@ impl Options {
                     "current_thread" => options.current_thread = true,
                     _ => return Err(meta.error(r#"expected "multi_thread" or "current_thread""#)),
                 },
+                "name" => options.name = Some(meta.value()?.parse()?),
                 "crate" => options.presync = meta.value()?.parse::<LitStr>()?.parse()?,
                 "start_paused" => options.paused = meta.value()?.parse::<LitBool>()?.value,
                 _ => {
                     return Err(
-                        meta.error("expected `worker_threads`, `preemption`, `flavor`, `start_paused` or `crate`")
+                        meta.error("expected `worker_threads`, `preemption`, `flavor`, `start_paused`, `name` or `crate`")
                     );
                 }
             }
@@ -106,7 +110,8 @@ impl Options {
         let workers = workers.map(|workers| quote!(.worker_threads(#workers)));
         let preemption =
             preemption.as_ref().map(|mode| quote!(.preemption(#presync::Preemption::#mode)));
-        quote!(#presync::Builder::#new() #workers #preemption .start_paused(#paused))
+        let name = self.name.as_ref().map(|name| quote!(.name(#name)));
+        quote!(#presync::Builder::#new() #name #workers #preemption .start_paused(#paused))
     }
 }
 

@@ -1,22 +1,23 @@
-//! Linux system calls. rustix has no `sched_setattr`, nor another thread's processor clock.
+//! Linux's calls for threads. rustix has no `sched_setattr`, nor another thread's processor clock.
 #![allow(unsafe_code)]
 
+use std::ffi::CString;
 use std::io;
 use std::num::NonZeroU64;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::mm::{MlockAllFlags, mlockall};
-use rustix::thread::{
-    CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity, set_current_timer_slack,
-};
+use rustix::thread::{futex, gettid, set_current_timer_slack};
 
-use super::Priority;
+use super::{Cores, Priority, Sighting, Slice};
 
-/// The least that the kernel accepts. On waking, a thread with a shorter slice than the running
-/// one's may preempt it (Linux 6.12 and later).
+/// The least that the kernel accepts.
 const SHORT_SLICE_NS: u64 = 100_000;
 /// Threads that a task starts must not inherit our settings.
 const RESET_ON_FORK: u64 = libc::SCHED_FLAG_RESET_ON_FORK as u64;
+const ORDINARY: u32 = libc::SCHED_OTHER as u32;
 
 /// The first version of the kernel's `struct sched_attr`.
 #[repr(C)]
@@ -34,84 +35,117 @@ struct Attributes {
 
 const SIZE: u32 = size_of::<Attributes>() as u32;
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ThreadId {
-    id: libc::pid_t,
-    /// Kept, because lowering it again would need a privilege.
-    nice: i32,
+/// A thread of this process, as any of its threads can act on it.
+#[derive(Clone, Debug)]
+pub(crate) struct Thread {
+    pub(super) id: libc::pid_t,
+    pub clock: CpuClock,
+    /// Its file in `/proc`, whose numbers may be those of another namespace.
+    stat: Option<CString>,
 }
 
-impl ThreadId {
+impl Thread {
     pub(crate) fn current() -> Self {
-        let nice = own_attributes().map_or(0, |attributes| attributes.nice);
-        Self { id: gettid().as_raw_nonzero().get(), nice }
+        let folder = std::fs::read_link("/proc/thread-self").ok();
+        let stat =
+            folder.and_then(|folder| CString::new(format!("/proc/{}/stat", folder.display())).ok());
+        Self { id: gettid().as_raw_nonzero().get(), clock: CpuClock::current(), stat }
     }
 
-    pub(crate) fn affinity(self) -> Option<Affinity> {
-        sched_getaffinity(Pid::from_raw(self.id)).ok().map(Affinity)
+    /// `None` without `/proc`. It does not allocate: a paused thread may have the allocator's lock.
+    pub(crate) fn sight(&self) -> Option<Sighting> {
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
+        let file = rustix::fs::open(self.stat.as_deref()?, flags, Mode::empty()).ok()?;
+        let mut line = [0; 1024];
+        let length = rustix::io::read(&file, &mut line).ok()?;
+        // The second field is the name, in brackets. The third is the state, and the 39th the core.
+        let after_name = line[..length].rsplit(|&byte| byte == b')').next()?;
+        let mut fields = std::str::from_utf8(after_name).ok()?.split_ascii_whitespace();
+        Some(Sighting { runnable: fields.next()? == "R", core: fields.nth(35)?.parse().ok()? })
     }
 
-    /// Says whether it worked.
-    pub(crate) fn set_affinity(self, affinity: &Affinity) -> bool {
-        sched_setaffinity(Pid::from_raw(self.id), &affinity.0).is_ok()
-    }
-
-    pub(crate) fn set_priority(self, priority: Priority) -> io::Result<()> {
-        let (policy, priority) = match priority {
-            Priority::Ordinary => (libc::SCHED_OTHER, 0),
-            Priority::Fifo(level) => (libc::SCHED_FIFO, level.into()),
+    pub(crate) fn affinity(&self) -> Option<Cores> {
+        let mut cores = Cores::NONE;
+        // SAFETY: the kernel writes at most the given size, and any bits are a valid set.
+        let status = unsafe {
+            libc::syscall(
+                libc::SYS_sched_getaffinity,
+                self.id,
+                size_of_val(&cores.0),
+                &raw mut cores.0,
+            )
         };
-        let policy = policy as u32;
-        set_attributes(
-            self.id,
-            Attributes { policy, priority, nice: self.nice, ..Default::default() },
-        )
+        (status > 0).then_some(cores)
     }
-}
 
-/// The cores that a thread may run on.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Affinity(CpuSet);
+    pub(crate) fn set_affinity(&self, cores: &Cores) -> io::Result<()> {
+        set_affinity(self.id, cores)
+    }
 
-impl Affinity {
-    /// Leaves out these cores in turn, while another is left. `None` if that changes nothing.
-    pub(crate) fn without(self, cpus: impl Iterator<Item = usize>) -> Option<Self> {
-        let mut rest = self.0;
-        for cpu in cpus.filter(|&cpu| cpu < CpuSet::MAX_CPU) {
-            if rest.count() > 1 {
-                rest.unset(cpu);
-            }
+    pub(crate) fn set_priority(&self, priority: Priority) -> io::Result<()> {
+        let (policy, priority) = match priority {
+            Priority::Ordinary => (ORDINARY, 0),
+            Priority::Fifo(level) => (libc::SCHED_FIFO as u32, level.into()),
+        };
+        // Lowering it would need a privilege, and `sched_getattr` shows 0 for a real-time thread.
+        // SAFETY: the call takes no pointer.
+        let nice = unsafe { libc::getpriority(libc::PRIO_PROCESS as _, self.id as libc::id_t) };
+        self.set_attributes(Attributes { policy, priority, nice, ..Attributes::default() })
+    }
+
+    /// Leaves alone a thread that is not ordinary.
+    pub(crate) fn set_slice(&self, slice: Slice) {
+        let runtime = if slice == Slice::Short { SHORT_SLICE_NS } else { 0 };
+        if let Some(old) = self.attributes().filter(|old| old.policy == ORDINARY) {
+            let _ = self.set_attributes(Attributes { runtime, ..old });
         }
-        (rest.count() < self.0.count()).then_some(Self(rest))
+    }
+
+    /// Older kernels accept the request for one, and ignore it.
+    pub(crate) fn has_short_slice(&self) -> bool {
+        self.attributes().is_some_and(|now| now.policy == ORDINARY && now.runtime == SHORT_SLICE_NS)
+    }
+
+    fn set_attributes(&self, attributes: Attributes) -> io::Result<()> {
+        let attributes = Attributes { size: SIZE, flags: RESET_ON_FORK, ..attributes };
+        // SAFETY: the kernel reads `size` bytes from a live struct of that size.
+        check(unsafe { libc::syscall(libc::SYS_sched_setattr, self.id, &raw const attributes, 0) })
+    }
+
+    fn attributes(&self) -> Option<Attributes> {
+        let mut attributes = Attributes::default();
+        // SAFETY: the kernel writes at most `SIZE` bytes, and any bytes are a valid `Attributes`.
+        let status = unsafe {
+            libc::syscall(libc::SYS_sched_getattr, self.id, &raw mut attributes, SIZE, 0)
+        };
+        check(status).ok().map(|()| attributes)
     }
 }
 
-pub(crate) fn current_cpu() -> Option<usize> {
-    // SAFETY: the call takes no arguments. rustix's wrapper is missing on some architectures.
-    unsafe { libc::sched_getcpu() }.try_into().ok()
-}
-
-fn set_attributes(thread: libc::pid_t, attributes: Attributes) -> io::Result<()> {
-    let attributes = Attributes { size: SIZE, flags: RESET_ON_FORK, ..attributes };
-    // SAFETY: the kernel reads `size` bytes from a live struct of that size.
-    let status =
-        unsafe { libc::syscall(libc::SYS_sched_setattr, thread, &raw const attributes, 0) };
+fn check(status: libc::c_long) -> io::Result<()> {
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-fn own_attributes() -> Option<Attributes> {
-    let mut attributes = Attributes::default();
-    // SAFETY: the kernel writes at most `SIZE` bytes, and any bytes are a valid `Attributes`.
-    let status = unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, SIZE, 0) };
-    (status == 0).then_some(attributes)
+fn set_affinity(thread: libc::pid_t, cores: &Cores) -> io::Result<()> {
+    // SAFETY: the kernel reads at most the given size from a live array of that size.
+    check(unsafe {
+        libc::syscall(
+            libc::SYS_sched_setaffinity,
+            thread,
+            size_of_val(&cores.0),
+            &raw const cores.0,
+        )
+    })
 }
 
-/// Asks for a short time slice for this thread, and says whether the kernel gave it.
-pub(crate) fn shorten_slice() -> bool {
-    let ordinary = own_attributes().filter(|old| old.policy == libc::SCHED_OTHER as u32);
-    ordinary.is_some_and(|old| set_attributes(0, Attributes { runtime: SHORT_SLICE_NS, ..old }).is_ok())
-        // Older kernels accept the request and ignore it.
-        && own_attributes().is_some_and(|new| new.runtime == SHORT_SLICE_NS)
+pub(crate) fn pin_to(cpus: &[usize]) -> io::Result<()> {
+    set_affinity(0, &cpus.iter().copied().collect())
+}
+
+#[inline]
+pub(crate) fn current_core() -> Option<usize> {
+    // SAFETY: the call takes no arguments. rustix's wrapper is missing on some architectures.
+    unsafe { libc::sched_getcpu() }.try_into().ok()
 }
 
 /// Stops the kernel from letting this thread's timed waits run 50 us late.
@@ -119,14 +153,21 @@ pub(crate) fn tighten_timers() {
     let _ = set_current_timer_slack(NonZeroU64::new(1));
 }
 
-pub(crate) fn pin_to(cpus: &[usize]) -> io::Result<()> {
-    let mut set = CpuSet::new();
-    cpus.iter().filter(|&&cpu| cpu < CpuSet::MAX_CPU).for_each(|&cpu| set.set(cpu));
-    Ok(sched_setaffinity(None, &set)?)
-}
-
 pub(crate) fn lock_memory() -> io::Result<()> {
     Ok(mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE)?)
+}
+
+/// Sleeps while `word` is `value`. Says whether `limit` ran out. A signal handler may call it.
+#[cfg_attr(presync_loom, allow(dead_code))]
+pub(crate) fn wait_while(word: &AtomicU32, value: u32, limit: Duration) -> bool {
+    let limit = limit.try_into().ok();
+    futex::wait(word, futex::Flags::PRIVATE, value, limit.as_ref())
+        == Err(rustix::io::Errno::TIMEDOUT)
+}
+
+#[cfg_attr(presync_loom, allow(dead_code))]
+pub(crate) fn wake(word: &AtomicU32) {
+    let _ = futex::wake(word, futex::Flags::PRIVATE, 1);
 }
 
 /// One thread's processor time, readable from any thread.

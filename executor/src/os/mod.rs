@@ -1,18 +1,38 @@
-//! What the executor asks of the operating system's scheduler.
+//! What the executor asks of the operating system.
 
+mod cores;
 #[cfg(target_os = "linux")]
 mod linux;
 #[cfg(not(target_os = "linux"))]
 mod portable;
+#[cfg(target_os = "linux")]
+pub(crate) mod signal;
 
+pub(crate) use cores::Cores;
 #[cfg(target_os = "linux")]
 pub(crate) use linux::*;
 #[cfg(not(target_os = "linux"))]
 pub(crate) use portable::*;
 
-/// A thread's scheduling class.
+/// A thread's real-time priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Priority {
     Ordinary,
     Fifo(u8),
+}
+
+/// An ordinary thread's time slice. On waking, a thread with a shorter one than the running
+/// thread's may take its core at once (Linux 6.12 and later).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Slice {
+    Short,
+    Default,
+}
+
+/// What the kernel says of a thread.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sighting {
+    /// It is on a core, or waits only for one.
+    pub runnable: bool,
+    pub core: usize,
 }

@@ -1,50 +1,50 @@
 //! Systems other than Linux: ordinary threads only.
 
 use std::io;
+use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
-use super::Priority;
+use super::{Cores, Priority, Sighting, Slice};
 
 fn unsupported(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, format!("{what} is supported only on Linux"))
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ThreadId;
+#[derive(Clone, Debug)]
+pub(crate) struct Thread {
+    pub clock: CpuClock,
+}
 
-impl ThreadId {
+impl Thread {
     pub(crate) fn current() -> Self {
-        Self
+        Self { clock: CpuClock::current() }
     }
 
-    pub(crate) fn affinity(self) -> Option<Affinity> {
+    pub(crate) fn sight(&self) -> Option<Sighting> {
         None
     }
 
-    pub(crate) fn set_affinity(self, _: &Affinity) -> bool {
-        false
+    pub(crate) fn affinity(&self) -> Option<Cores> {
+        None
     }
 
-    pub(crate) fn set_priority(self, _: Priority) -> io::Result<()> {
+    pub(crate) fn set_affinity(&self, _: &Cores) -> io::Result<()> {
+        Err(unsupported("CPU pinning"))
+    }
+
+    pub(crate) fn set_priority(&self, _: Priority) -> io::Result<()> {
         Err(unsupported("real-time scheduling"))
     }
-}
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Affinity {}
+    pub(crate) fn set_slice(&self, _: Slice) {}
 
-impl Affinity {
-    pub(crate) fn without(self, _: impl Iterator<Item = usize>) -> Option<Self> {
-        match self {}
+    pub(crate) fn has_short_slice(&self) -> bool {
+        false
     }
 }
 
-pub(crate) fn current_cpu() -> Option<usize> {
+pub(crate) fn current_core() -> Option<usize> {
     None
-}
-
-pub(crate) fn shorten_slice() -> bool {
-    false
 }
 
 pub(crate) fn tighten_timers() {}
@@ -57,6 +57,13 @@ pub(crate) fn lock_memory() -> io::Result<()> {
     Err(unsupported("memory locking"))
 }
 
+/// Only a paused thread waits so, and none is paused here.
+pub(crate) fn wait_while(_: &AtomicU32, _: u32, _: Duration) -> bool {
+    true
+}
+
+pub(crate) fn wake(_: &AtomicU32) {}
+
 /// Stands in for a thread's processor time with the time that has passed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct CpuClock(Instant);
@@ -68,5 +75,29 @@ impl CpuClock {
 
     pub(crate) fn read(self) -> Duration {
         self.0.elapsed()
+    }
+}
+
+/// No thread can be interrupted.
+pub(crate) mod signal {
+    use std::sync::Arc;
+    use std::sync::atomic::AtomicBool;
+
+    #[allow(dead_code)]
+    pub(crate) trait Interruptible: Send + Sync {
+        fn expects_signal(&self) -> &AtomicBool;
+        fn interrupted(&self);
+    }
+
+    pub(crate) enum Listener {}
+
+    impl Listener {
+        pub(crate) fn new(_: Arc<dyn Interruptible>) -> Option<Self> {
+            None
+        }
+    }
+
+    pub(crate) fn interrupt(_: &super::Thread, _: &dyn Interruptible) -> bool {
+        false
     }
 }

@@ -6,20 +6,21 @@ use std::time::Duration;
 
 use super::Runtime;
 use super::thread_settings::{Callback, ThreadSettings};
-use crate::pool::PoolConfig;
+use crate::scheduler::Config;
 
 /// What happens when an urgent job is ready and every worker is inside a less urgent poll.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Preemption {
-    /// A standby thread starts the job, and on Linux 6.12 or later takes a core at once. It needs
-    /// no privilege. A job that runs for longer than about 100 us then shares that core.
+    /// A standby thread starts the job, and on Linux 6.12 or later takes a core at once. If the job
+    /// is long, the poll that it displaced is [paused](Builder::pause_by_signal). It needs no privilege.
     #[default]
     Auto,
-    /// As `Auto`, with `SCHED_FIFO` priorities in deadline order, so the job keeps the core.
+    /// A standby thread starts the job, with `SCHED_FIFO` priorities in deadline order and no signal.
     /// It needs Linux, and `CAP_SYS_NICE` or an `RLIMIT_RTPRIO`.
     RealTime,
-    /// The job waits for a poll to end or reach a [`checkpoint`](crate::checkpoint).
+    /// The job waits for a poll to end or reach a [`checkpoint`](crate::checkpoint). The runtime
+    /// makes no call that changes a thread's scheduling.
     Off,
 }
 
@@ -35,6 +36,10 @@ pub enum PreemptionSupport {
     ShortSlices,
     /// `SCHED_FIFO` priorities.
     RealTime,
+    /// As `OrdinaryThreads`, and once a job has a core, it has all of it.
+    Pauses,
+    /// As `ShortSlices`, and once a job has a core, it has all of it.
+    ShortSlicesAndPauses,
 }
 
 /// Where a runtime's tasks run.
@@ -57,9 +62,12 @@ pub(super) enum Flavor {
 pub struct Builder {
     pub(super) flavor: Flavor,
     pub(super) paused: bool,
+    pub(super) name: Option<String>,
     workers: Option<usize>,
     standbys: Option<usize>,
     pub(super) preemption: Preemption,
+    signals: bool,
+    spin: Duration,
     pub(super) priority: u8,
 
     pub(super) lock_memory: bool,
@@ -81,9 +89,12 @@ impl Builder {
         Self {
             flavor: Flavor::MultiThread,
             paused: false,
+            name: None,
             workers: None,
             standbys: None,
             preemption: Preemption::Auto,
+            signals: true,
+            spin: Duration::ZERO,
             priority: 49,
 
             lock_memory: false,
@@ -131,6 +142,25 @@ impl Builder {
     /// Chooses how urgent jobs get past long polls.
     pub fn preemption(mut self, preemption: Preemption) -> Self {
         self.preemption = preemption;
+        self
+    }
+
+    /// Whether [`Preemption::Auto`] may pause a poll, by sending its thread `SIGURG`, while a more
+    /// urgent job needs the core. It may by default. Without it, a job that runs for longer than
+    /// about 100 us shares its core.
+    ///
+    /// Only a thread that is using a core is signalled. If it enters `poll`, `epoll_wait`, a sleep
+    /// or a socket call with a time-out at that very moment, the call fails with `EINTR`. The
+    /// application's own `SIGURG` handler still gets the signals that are meant for it.
+    pub fn pause_by_signal(mut self, allowed: bool) -> Self {
+        self.signals = allowed;
+        self
+    }
+
+    /// Has a thread that runs out of tasks keep its core for this long before it sleeps, which
+    /// saves the next task a wake-up. By default none does. `Duration::MAX` spends the cores for good.
+    pub fn idle_spin(mut self, time: Duration) -> Self {
+        self.spin = time;
         self
     }
 
@@ -182,6 +212,12 @@ impl Builder {
         self
     }
 
+    /// Names the runtime, for [`Handle::name`](super::Handle::name).
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
     /// What the names of the runtime's threads begin with.
     pub fn thread_name(mut self, prefix: impl Into<String>) -> Self {
         (self.threads.prefix, self.threads.name) = (prefix.into(), None);
@@ -206,7 +242,8 @@ impl Builder {
         self
     }
 
-    /// How many `spawn_blocking` calls can run at once (512 by default). Further ones wait.
+    /// How many `spawn_blocking` calls can run at once (512 by default), and how many polls can
+    /// be blocked with another thread in their place. Further ones wait.
     pub fn max_blocking_threads(mut self, threads: usize) -> Self {
         self.threads.max_blocking = Some(threads);
         self
@@ -244,7 +281,7 @@ impl Builder {
         self.paused || self.flavor == Flavor::CurrentThread
     }
 
-    fn pool_config(&self) -> io::Result<PoolConfig> {
+    fn pool_config(&self) -> io::Result<Config> {
         let workers =
             self.workers.unwrap_or_else(|| if self.is_local() { 1 } else { self.cores() });
         let standbys = match self.preemption {
@@ -255,15 +292,17 @@ impl Builder {
             "pin_to_cpus needs at least one CPU".into()
         } else if workers == 0 {
             "worker_threads must be at least 1".into()
-        } else if workers.saturating_add(standbys) > PoolConfig::MAX_THREADS {
+        } else if workers.saturating_add(standbys) > Config::MAX_THREADS {
             format!(
                 "worker_threads and standby_threads may add up to {} at most",
-                PoolConfig::MAX_THREADS
+                Config::MAX_THREADS
             )
         } else if !(3..=99).contains(&self.priority) {
             format!("real_time_priority must be from 3 to 99, not {}", self.priority)
         } else if !(0.0..=1.0).contains(&self.background_share) {
             format!("background_share must be from 0 to 1, not {}", self.background_share)
+        } else if self.name.as_ref().is_some_and(|name| name.trim().is_empty()) {
+            "the runtime's name must not be empty".into()
         } else if self.threads.max_blocking == Some(0) {
             "max_blocking_threads must be at least 1".into()
         } else if self.is_local() && self.tokio.is_some() {
@@ -273,11 +312,16 @@ impl Builder {
         } else if self.threads.prefix.contains('\0') {
             "thread_name must not contain a NUL".into()
         } else {
-            return Ok(PoolConfig {
+            return Ok(Config {
                 workers,
                 standbys,
-                // The timer and IO threads are one above.
-                real_time: (self.preemption == Preemption::RealTime).then(|| self.priority - 1),
+                extras: self.threads.max_blocking.unwrap_or(512).min(Config::MAX_THREADS),
+                keep_alive: self.threads.keep_alive.unwrap_or(Duration::from_secs(10)),
+                cores: self.cores(),
+                preemption: self.preemption,
+                signals: self.signals,
+                spin: self.spin,
+                top_priority: self.priority,
                 background_share: Some(self.background_share).filter(|&share| share > 0.0),
                 stall_threshold: self.stall_threshold,
             });

@@ -102,6 +102,21 @@ impl Handle {
         task::start_blocking(&self.0, work)
     }
 
+    /// Identifies it among the process's runtimes, except from others on one `tokio_handle`.
+    ///
+    /// # Panics
+    ///
+    /// For the handle of a `Simulation`.
+    #[track_caller]
+    pub fn id(&self) -> tokio::runtime::Id {
+        self.0.tokio_for("id").id()
+    }
+
+    /// What [`Builder::name`](super::Builder::name) was given, or a borrowed tokio runtime's name.
+    pub fn name(&self) -> Option<&str> {
+        self.0.tokio.get()?.name()
+    }
+
     /// Whether its tasks run on workers, or on the thread that drives it.
     pub fn runtime_flavor(&self) -> RuntimeFlavor {
         match self.0.backend {

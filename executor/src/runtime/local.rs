@@ -5,16 +5,16 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-use presync_sync::__host::{Host, Job, Lock, Time};
+use presync_sync::__host::{Among, Host, Job, Lock, Time};
 use tokio::sync::Notify;
 
 use super::{Backend, Shared};
 use crate::metrics::Load;
-use crate::ready_queue::{Among, ReadyQueue};
+use crate::scheduler::JobQueue;
 use crate::sim::Stepper;
 use crate::task::Runnable;
 use crate::yield_now;
@@ -61,7 +61,7 @@ impl Drop for HoldTime {
 pub(crate) struct LocalQueue(Lock<State>);
 
 struct State {
-    ready: ReadyQueue<Time, Runnable>,
+    ready: JobQueue,
     /// Where the task being polled goes if it is woken meanwhile.
     running: Option<(u64, Among)>,
     polls: u64,
@@ -71,7 +71,7 @@ struct State {
 
 impl LocalQueue {
     pub(super) fn new() -> Self {
-        let (ready, busy) = (ReadyQueue::new(), Duration::ZERO);
+        let (ready, busy) = (JobQueue::default(), Duration::ZERO);
         Self(Lock::new(State { ready, running: None, polls: 0, busy, closed: false }))
     }
 
@@ -83,22 +83,20 @@ impl LocalQueue {
             return drop(task);
         }
         let own = state.running.filter(|running| running.0 == task.metadata().number());
-        state.insert(task, own.map_or(Among::Last, |running| running.1));
+        state.ready.push(task, own.map_or(Among::Last, |running| running.1));
     }
 
     pub(super) fn reprioritize(&self, job: &Job) {
         let mut state = self.0.lock();
-        let place = (Time::from_nanos(job.place_key.load(Relaxed)), job.place.load(Relaxed) as i64);
-        if let Some(task) = (place.0 != job.urgency()).then(|| state.ready.remove(place)).flatten()
-        {
-            state.insert(task, Among::Last);
+        if let Some(task) = state.ready.take_outdated(job) {
+            state.ready.push(task, Among::Last);
         }
     }
 
     /// Whether the running task should step aside. If so, it keeps its turn among its equals.
     pub(super) fn steps_aside(&self, task: &Job) -> bool {
         let mut state = self.0.lock();
-        let outranked = state.ready.first().is_some_and(|first| first.0 < task.urgency());
+        let outranked = state.ready.earliest() < task.urgency();
         if outranked {
             state.running = Some((task.number(), Among::First));
         }
@@ -107,7 +105,7 @@ impl LocalQueue {
 
     pub(super) fn pop(&self) -> Option<Runnable> {
         let mut state = self.0.lock();
-        let task = state.ready.pop()?.1;
+        let task = state.ready.pop()?;
         (state.running, state.polls) = (None, state.polls + 1);
         Some(task)
     }
@@ -120,16 +118,6 @@ impl LocalQueue {
         let state = self.0.lock();
         let State { polls, busy, .. } = *state;
         Load { workers: 1, queued: state.ready.len(), polls, preemptions: 0, stalls: 0, busy }
-    }
-}
-
-impl State {
-    fn insert(&mut self, task: Runnable, among: Among) {
-        let job = task.metadata();
-        let place = self.ready.reserve(job.urgency(), among);
-        job.place_key.store(place.0.nanos(), Relaxed);
-        job.place.store(place.1 as u64, Relaxed);
-        self.ready.insert(place, task);
     }
 }
 

@@ -5,7 +5,7 @@ mod context;
 mod handle;
 mod local;
 mod owner;
-mod reactor;
+
 mod shared;
 mod shutdown;
 mod thread_settings;

@@ -1,5 +1,6 @@
 //! The value that owns a runtime.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
@@ -9,13 +10,11 @@ use presync_sync::Deadline;
 
 use super::local::LocalQueue;
 use super::shutdown::Parts;
-use super::threads::{Threads, explain};
-use super::{
-    Backend, Builder, EnterGuard, Handle, PreemptionSupport, Shared, context, local, reactor,
-};
+use super::threads::{self, Threads, explain, no_thread};
+use super::{Backend, Builder, EnterGuard, Handle, PreemptionSupport, Shared, context, local};
 use crate::metrics::Metrics;
 use crate::os;
-use crate::pool::{Pool, PoolConfig};
+use crate::scheduler::{self, Config, Pool};
 use crate::sim::Machine;
 use crate::task::{JoinHandle, boxed_if_large};
 
@@ -26,7 +25,6 @@ use crate::task::{JoinHandle, boxed_if_large};
 /// the shutdown.
 pub struct Runtime {
     handle: Handle,
-    support: PreemptionSupport,
     /// `None` once it has shut down.
     parts: Option<Parts>,
 }
@@ -41,26 +39,26 @@ impl Runtime {
         Builder::new().build()
     }
 
-    pub(super) fn start(settings: &Builder, config: PoolConfig) -> io::Result<Self> {
+    pub(super) fn start(settings: &Builder, config: Config) -> io::Result<Self> {
         let shared = Self::share(settings, config);
-        let embedded = match &settings.tokio {
+        let parts = Parts {
+            shared: Arc::clone(&shared),
+            embedded: None,
+            threads: Threads::none(),
+            process: Process::current(),
+        };
+        // Made before any error is returned, so that its drop stops the threads.
+        let mut runtime = Self { handle: Handle::new(Arc::clone(&shared)), parts: Some(parts) };
+        let Parts { embedded, threads, .. } = runtime.parts.as_mut().expect("set above");
+        let tokio = match &settings.tokio {
             Some(tokio) => {
                 context::add_guest(tokio, &shared);
-                None
+                tokio
             }
-            None => Some(Self::start_tokio(settings, &shared)?),
+            None => embedded.insert(Self::start_tokio(settings, &shared)?).handle(),
         };
-        let tokio = embedded.as_ref().map(|tokio| tokio.handle()).or(settings.tokio.as_ref());
-        shared.tokio.get_or_init(|| tokio.expect("given or started").clone());
-        let mut threads = Threads::none();
-        let support = threads.start(settings, &shared);
-        // Made before any error is returned, so that its drop stops the threads.
-        let mut runtime = Self {
-            handle: Handle::new(Arc::clone(&shared)),
-            support: PreemptionSupport::Cooperative,
-            parts: Some(Parts { shared, embedded, threads, process: Process::current() }),
-        };
-        runtime.support = support?;
+        shared.tokio.get_or_init(|| tokio.clone());
+        threads.start(settings, &shared)?;
         if settings.lock_memory {
             let advice =
                 "lock_memory needs CAP_IPC_LOCK or a higher `ulimit -l` (LimitMEMLOCK in systemd)";
@@ -69,7 +67,7 @@ impl Runtime {
         Ok(runtime)
     }
 
-    fn share(settings: &Builder, config: PoolConfig) -> Arc<Shared> {
+    fn share(settings: &Builder, config: Config) -> Arc<Shared> {
         let (clock, backend, threads) = if settings.paused {
             let start = Time::from(std::time::Instant::now());
             let machine = Machine::new(config.workers, start, false);
@@ -77,8 +75,8 @@ impl Runtime {
         } else if settings.is_local() {
             (Clock::real(), Backend::Local(LocalQueue::new()), 0)
         } else {
-            let pool = Arc::new(Pool::new(config));
-            (Clock::real(), Backend::Threads(Arc::clone(&pool)), pool.threads())
+            let threads = config.threads() + config.io_threads();
+            (Clock::real(), Backend::Threads(Arc::new(Pool::new(config))), threads)
         };
         Shared::new(
             clock,
@@ -98,10 +96,18 @@ impl Runtime {
             false => tokio::runtime::Builder::new_multi_thread(),
         };
         settings.threads.apply_to(&mut tokio, shared);
-        match settings.is_local() {
-            true => local::start(tokio, shared),
-            false => reactor::start(tokio, settings, shared),
+        settings.name.as_ref().map(|name| tokio.name(name));
+        if settings.is_local() {
+            return local::start(tokio, shared);
         }
+        scheduler::io::configure(&mut tokio, shared);
+        // tokio panics if it cannot start its first thread, and hangs if it cannot start a later one.
+        // Ours need as many again, which covers those of the trial that are slow to go.
+        threads::try_starting(settings, 2 * shared.pool().config().io_threads())?;
+        let tokio = catch_unwind(AssertUnwindSafe(|| tokio.build()))
+            .unwrap_or_else(|_| Err(no_thread(io::ErrorKind::WouldBlock.into())))?;
+        scheduler::io::start(&tokio, shared.pool());
+        Ok(tokio)
     }
 
     /// Runs a future on the calling thread until it is done.
@@ -166,9 +172,12 @@ impl Runtime {
         self.handle.metrics()
     }
 
-    /// The preemption that this system gave it.
+    /// The preemption that this system gives it. That falls if it is found to have lost a privilege.
     pub fn preemption(&self) -> PreemptionSupport {
-        self.support
+        match &self.handle.shared().backend {
+            Backend::Threads(pool) => pool.support(),
+            _ => PreemptionSupport::Cooperative,
+        }
     }
 
     /// Drops every task, and waits at most `timeout` for polls and `spawn_blocking` calls in
@@ -199,7 +208,7 @@ impl fmt::Debug for Runtime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Runtime")
             .field("handle", &self.handle)
-            .field("preemption", &self.support)
+            .field("preemption", &self.preemption())
             .finish()
     }
 }

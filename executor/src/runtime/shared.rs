@@ -5,13 +5,12 @@ use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 
 use async_task::ScheduleInfo;
-use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample, with_host};
+use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample};
 
 use super::local::{Driver, HoldTime, LocalQueue};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
-use crate::pool::{Origin, Pool, Worker};
-use crate::ready_queue::Among;
+use crate::scheduler::{Origin, Pool, Worker, io};
 use crate::sim::Machine;
 use crate::task::{Control, Registry, Runnable, quietly};
 use crate::trace;
@@ -88,6 +87,10 @@ impl Shared {
         }
     }
 
+    pub(crate) fn is_local(&self) -> bool {
+        self.driver.is_some()
+    }
+
     /// For work on another thread, which a paused runtime must not leave behind.
     pub(crate) fn hold_time(&self) -> Option<HoldTime> {
         self.driver.as_ref().map(HoldTime::new)
@@ -114,27 +117,30 @@ impl Shared {
         self.clock.drive();
     }
 
-    /// Whether the calling thread is in this runtime.
-    pub(crate) fn is_current(&self) -> bool {
-        with_host(|host| host.is_some_and(|host| std::ptr::addr_eq(&**host, self)))
-    }
-
     /// The calling thread's number, if it is one of this runtime's.
     #[inline]
     pub(crate) fn thread(&self) -> Option<usize> {
-        Worker::with(|worker| worker.filter(|worker| worker.serves(self)).map(Worker::index))
+        self.with_worker(|worker| worker.map(Worker::number))
     }
 
     #[inline]
-    fn origin(&self) -> Origin {
-        Worker::with(|worker| worker.filter(|worker| worker.serves(self)).map(Worker::origin))
-            .unwrap_or_else(|| ORIGIN.get())
+    fn with_worker<R>(&self, read: impl FnOnce(Option<&Worker>) -> R) -> R {
+        Worker::with(|worker| read(worker.filter(|worker| worker.serves(self))))
     }
 
     #[inline]
     pub(crate) fn push(&self, task: Runnable) {
         match &self.backend {
-            Backend::Threads(pool) => return pool.push(task, Among::Last, self.origin()),
+            Backend::Threads(pool) => {
+                return self.with_worker(|worker| match worker {
+                    Some(worker) => worker.push(task),
+                    None => {
+                        let origin =
+                            io::origin(pool, task.metadata()).unwrap_or_else(|| ORIGIN.get());
+                        pool.push(task, origin);
+                    }
+                });
+            }
             Backend::Local(queue) => queue.push(task),
             Backend::Simulated(machine) => machine.push(task),
         }
@@ -143,7 +149,7 @@ impl Shared {
 
     pub(crate) fn workers(&self) -> usize {
         match &self.backend {
-            Backend::Threads(pool) => pool.workers(),
+            Backend::Threads(pool) => pool.config().workers,
             Backend::Local(_) => 1,
             Backend::Simulated(machine) => machine.processors(),
         }
@@ -189,7 +195,9 @@ impl Host for Shared {
 
     fn reprioritize(&self, task: &Job) {
         match &self.backend {
-            Backend::Threads(pool) => pool.reprioritize(task, self.origin()),
+            Backend::Threads(pool) => self.with_worker(|worker| {
+                pool.reprioritize(task, worker, worker.map_or_else(|| ORIGIN.get(), Worker::origin))
+            }),
             Backend::Local(queue) => queue.reprioritize(task),
             Backend::Simulated(machine) => machine.reprioritize(task),
         }
@@ -211,14 +219,7 @@ pub(crate) fn schedule(task: Runnable, info: ScheduleInfo) {
         match worker.filter(|worker| worker.serves(&**host)) {
             Some(worker) => worker.schedule(task, info.woken_while_running),
             // Once queued, the task may end and drop what could be the runtime's last count.
-            None => {
-                let host = Arc::clone(host);
-                let shared = Shared::of(&*host);
-                match super::reactor::note_wake(shared) {
-                    true => shared.pool().push(task, Among::Last, Origin::Poller),
-                    false => shared.push(task),
-                }
-            }
+            None => Shared::of(&*Arc::clone(host)).push(task),
         }
     });
 }

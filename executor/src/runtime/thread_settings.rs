@@ -57,13 +57,19 @@ impl ThreadSettings {
         self.stack_size.into_iter().fold(thread::Builder::new(), thread::Builder::stack_size)
     }
 
-    /// Runs the start hook, on a thread that has entered the runtime.
-    pub(super) fn started(&self, shared: &Shared) {
+    /// Runs a thread's work between the hooks. It has entered the runtime.
+    pub(super) fn around(&self, shared: &Shared, work: impl FnOnce()) {
+        self.started(shared);
+        work();
+        self.stopping();
+    }
+
+    fn started(&self, shared: &Shared) {
         context::belong_to(shared);
         self.on_start.iter().for_each(|hook| quietly(&**hook.0));
     }
 
-    pub(super) fn stopping(&self) {
+    fn stopping(&self) {
         self.on_stop.iter().for_each(|hook| quietly(&**hook.0));
     }
 
@@ -83,6 +89,7 @@ impl ThreadSettings {
         });
         tokio.on_thread_stop(move || {
             stopping.stopping();
+            crate::scheduler::io::leave();
             drop(ENTERED.take());
         });
         self.stack_size.map(|bytes| tokio.thread_stack_size(bytes));

@@ -1,60 +1,20 @@
-//! Starts a runtime's threads, each with the scheduling that its role needs.
+//! Starts a runtime's own threads, each with the scheduling that its role needs.
 
-use std::io;
-use std::sync::{Arc, mpsc};
-use std::thread;
+use std::sync::{Arc, RwLock, mpsc};
+use std::{io, thread};
 
 use presync_sync::__host::{Host, Lock};
 
-use super::{Backend, Builder, EnterGuard, Preemption, PreemptionSupport, Shared};
-use crate::os::{self, Priority, ThreadId};
-use crate::pool::Worker;
+use super::{Backend, Builder, EnterGuard, Preemption, Shared};
+use crate::os::{self, Priority, Slice};
+use crate::scheduler::{Worker, monitor};
 
 #[derive(Clone, Copy)]
 enum Role {
-    Worker(usize),
-    Standby,
-    /// The timer and IO threads, which make jobs ready.
-    Waker,
-}
-
-/// Sets up the calling thread, and says what preemption that gives.
-fn adopt(role: Role, settings: &Builder) -> io::Result<PreemptionSupport> {
-    os::tighten_timers();
-    if let Some(cpus) = &settings.threads.cpus {
-        let cpus = match role {
-            Role::Worker(index) => std::slice::from_ref(&cpus[index % cpus.len()]),
-            _ => cpus,
-        };
-        os::pin_to(cpus)
-            .map_err(|error| explain(error, &format!("could not pin a thread to CPU {cpus:?}")))?;
-    }
-    Ok(match (settings.preemption, role) {
-        (Preemption::RealTime, _) => {
-            let top = settings.priority;
-            let level = if matches!(role, Role::Waker) { top } else { top - 1 };
-            ThreadId::current().set_priority(Priority::Fifo(level)).map_err(|error| {
-                let advice = format!(
-                    "Preemption::RealTime needs SCHED_FIFO up to priority {top}. Grant it with \
-                     `setcap cap_sys_nice+ep PROGRAM`, `ulimit -r {top}` (rtprio in limits.conf), \
-                     LimitRTPRIO={top} in systemd or `--cap-add=SYS_NICE` in a container; or use \
-                     Preemption::Auto, which needs no privilege"
-                );
-                explain(error, &advice)
-            })?;
-            PreemptionSupport::RealTime
-        }
-        (Preemption::Auto, Role::Standby | Role::Waker) if os::shorten_slice() => {
-            PreemptionSupport::ShortSlices
-        }
-        (Preemption::Auto, _) => PreemptionSupport::OrdinaryThreads,
-        (Preemption::Off, Role::Waker) => {
-            // Timers and sockets are still served promptly beside busy workers.
-            os::shorten_slice();
-            PreemptionSupport::Cooperative
-        }
-        (Preemption::Off, _) => PreemptionSupport::Cooperative,
-    })
+    Timer,
+    Monitor,
+    /// The first are the workers, then come the standby threads, and then those started later.
+    Poller(usize),
 }
 
 pub(super) fn explain(error: io::Error, context: &str) -> io::Error {
@@ -65,11 +25,33 @@ pub(super) fn no_thread(error: io::Error) -> io::Error {
     explain(error, "could not start a thread")
 }
 
+/// Finds out whether this many threads can run at once.
+pub(super) fn try_starting(settings: &Builder, count: usize) -> io::Result<()> {
+    let gate = RwLock::new(());
+    thread::scope(|scope| {
+        let closed = gate.write();
+        let start = |_| settings.threads.sized().spawn_scoped(scope, || drop(gate.read()));
+        let started: io::Result<Vec<_>> = (0..count).map(start).collect();
+        drop(closed);
+        started.map_err(no_thread)?.into_iter().for_each(|thread| drop(thread.join()));
+        Ok(())
+    })
+}
+
 /// The threads of one runtime.
 pub(super) struct Threads {
-    /// Disconnects when the last thread that runs tasks has ended. Locked only to be `Sync`.
+    /// Disconnects when the last thread that polls, or starts those that do, has ended. Locked only
+    /// to be `Sync`.
     pub ended: Lock<mpsc::Receiver<()>>,
     pub handles: Vec<thread::JoinHandle<()>>,
+}
+
+/// All that a thread needs to start.
+#[derive(Clone)]
+struct Starter {
+    settings: Arc<Builder>,
+    shared: Arc<Shared>,
+    alive: mpsc::Sender<()>,
 }
 
 impl Threads {
@@ -78,59 +60,117 @@ impl Threads {
     }
 
     /// On an error, the threads started so far are left in `self` for shutdown.
-    pub(super) fn start(
-        &mut self,
-        settings: &Builder,
-        shared: &Arc<Shared>,
-    ) -> io::Result<PreemptionSupport> {
-        let (report, reports) = mpsc::channel();
+    pub(super) fn start(&mut self, settings: &Builder, shared: &Arc<Shared>) -> io::Result<()> {
         let (alive, ended) = mpsc::channel();
         self.ended = Lock::new(ended);
-        let (workers, threads) = match &shared.backend {
-            Backend::Threads(pool) => (pool.workers(), pool.threads()),
-            _ => (0, 0),
+        let starter =
+            Starter { settings: Arc::new(settings.clone()), shared: Arc::clone(shared), alive };
+        let mut roles = Vec::from_iter((!shared.clock().is_simulated()).then_some(Role::Timer));
+        if let Backend::Threads(pool) = &shared.backend {
+            roles.push(Role::Monitor);
+            roles.extend((0..pool.config().threads()).map(Role::Poller));
+        }
+        // One at a time, since each builds on those before it.
+        for role in roles {
+            let (report, outcome) = mpsc::channel();
+            self.handles.push(starter.spawn(role, Some(report))?);
+            outcome.recv().unwrap_or(Ok(()))?;
+        }
+        Ok(())
+    }
+}
+
+impl Starter {
+    fn workers(&self) -> usize {
+        self.shared.workers()
+    }
+
+    fn spawn(
+        &self,
+        role: Role,
+        report: Option<mpsc::Sender<io::Result<()>>>,
+    ) -> io::Result<thread::JoinHandle<()>> {
+        let name = match role {
+            Role::Timer => "timer".into(),
+            Role::Monitor => "monitor".into(),
+            Role::Poller(number) if number < self.workers() => format!("w{number}"),
+            Role::Poller(number) => format!("s{}", number - self.workers()),
         };
-        let tokio = shared.tokio_for("start");
-        for index in 0..threads + usize::from(!shared.clock().is_simulated()) {
-            let (role, name) = match index {
-                _ if index < workers => (Role::Worker(index), format!("w{index}")),
-                _ if index < threads => (Role::Standby, format!("s{}", index - workers)),
-                _ => (Role::Waker, "timer".into()),
-            };
-            let thread = settings.threads.builder(&name);
-            let (settings, shared, tokio, report) =
-                (settings.clone(), Arc::clone(shared), tokio.clone(), report.clone());
-            let alive = (index < threads).then(|| alive.clone());
-            let run = move || {
-                let _entered = EnterGuard::new(&shared);
-                let support = adopt(role, &settings);
-                let worker = alive.as_ref().map(|_| Worker::new(Arc::clone(&shared), index));
-                let _ = report.send((index, support));
-                drop(report);
-                settings.threads.started(&shared);
-                match worker {
-                    Some(worker) => worker.run(&tokio),
-                    None => shared.drive_timers(),
+        let starter = self.clone();
+        self.settings
+            .threads
+            .builder(&name)
+            .spawn(move || starter.run(role, report))
+            .map_err(no_thread)
+    }
+
+    fn run(self, role: Role, report: Option<mpsc::Sender<io::Result<()>>>) {
+        let (shared, settings) = (Arc::clone(&self.shared), Arc::clone(&self.settings));
+        let _entered = EnterGuard::new(&shared);
+        let outcome = self.adopt(role);
+        let ready = move || report.map(|report| report.send(outcome));
+        match role {
+            Role::Timer => {
+                // It outlives the others, to time out whatever their last polls wait for.
+                drop(self);
+                if let Backend::Threads(pool) = &shared.backend {
+                    pool.probe();
                 }
-                settings.threads.stopping();
-                drop(alive);
-            };
-            self.handles.push(thread.spawn(run).map_err(no_thread)?);
-        }
-        if settings.tokio.is_none() && workers > 0 {
-            let (settings, report) = (settings.clone(), report.clone());
-            tokio.spawn(
-                async move { report.send((usize::MAX, adopt(Role::Waker, &settings))).is_ok() },
-            );
-        }
-        drop(report);
-        let mut support = PreemptionSupport::Cooperative;
-        for (index, result) in reports {
-            let reported = result?;
-            if index == workers && threads > workers || reported == PreemptionSupport::RealTime {
-                support = reported;
+                ready();
+                settings.threads.around(&shared, || shared.drive_timers());
+            }
+            Role::Monitor => {
+                let mut started = shared.pool().config().threads()..;
+                ready();
+                let start = || {
+                    started
+                        .next()
+                        .is_some_and(|number| self.spawn(Role::Poller(number), None).is_ok())
+                };
+                settings.threads.around(&shared, || monitor(&shared, start));
+            }
+            Role::Poller(number) => {
+                let worker = Worker::join(&shared, number);
+                ready();
+                settings.threads.around(&shared, || worker.run(shared.tokio_for("a worker")));
+                drop((worker, self.alive));
             }
         }
-        Ok(support)
+    }
+
+    /// Sets up the calling thread.
+    fn adopt(&self, role: Role) -> io::Result<()> {
+        os::tighten_timers();
+        if let Some(cpus) = &self.settings.threads.cpus {
+            let cpus = match role {
+                Role::Poller(number) if number < self.workers() => {
+                    std::slice::from_ref(&cpus[number % cpus.len()])
+                }
+                _ => cpus,
+            };
+            os::pin_to(cpus).map_err(|error| {
+                explain(error, &format!("could not pin a thread to CPU {cpus:?}"))
+            })?;
+        }
+        let top = self.settings.priority;
+        match (self.settings.preemption, role) {
+            // The pool sees to those that poll.
+            (Preemption::Off, _) | (_, Role::Poller(_)) => Ok(()),
+            (Preemption::Auto, _) => {
+                os::Thread::current().set_slice(Slice::Short);
+                Ok(())
+            }
+            (Preemption::RealTime, _) => {
+                os::Thread::current().set_priority(Priority::Fifo(top)).map_err(|error| {
+                    let advice = format!(
+                        "Preemption::RealTime needs SCHED_FIFO up to priority {top}. Grant it with \
+                     `setcap cap_sys_nice+ep PROGRAM`, `ulimit -r {top}` (rtprio in limits.conf), \
+                     LimitRTPRIO={top} in systemd or `--cap-add=SYS_NICE` in a container; or use \
+                     Preemption::Auto, which needs no privilege"
+                    );
+                    explain(error, &advice)
+                })
+            }
+        }
     }
 }

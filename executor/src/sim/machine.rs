@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use presync_sync::__host::{Job, Lock, Phase, Time, with_host};
+use presync_sync::__host::{Among, Job, Lock, Phase, Time, with_host};
 
+use super::queue::{Place, Queue};
 use crate::metrics::Load;
-use crate::ready_queue::{Among, Place, ReadyQueue};
 use crate::runtime::{Backend, Shared};
 use crate::task::{Runnable, Supervision};
 use crate::trace;
@@ -25,7 +25,7 @@ pub(crate) struct Machine {
 
 struct State {
     /// Task numbers. A task stays here while it runs.
-    queue: ReadyQueue<Key, u64>,
+    queue: Queue<Key>,
     tasks: BTreeMap<u64, Task>,
     /// Who had each processor when time last moved.
     running: Vec<Option<Arc<Job>>>,
@@ -62,7 +62,7 @@ pub(super) fn with_machine<R>(read: impl FnOnce(Option<&Machine>) -> R) -> R {
 impl Machine {
     pub(crate) fn new(processors: usize, start: Time, ties_by_own_deadline: bool) -> Self {
         let state = State {
-            queue: ReadyQueue::new(),
+            queue: Queue::new(),
             tasks: BTreeMap::new(),
             running: Vec::new(),
             keeps_turn: false,
@@ -106,8 +106,7 @@ impl Machine {
         let job = Arc::clone(runnable.metadata());
         let State { queue, tasks, .. } = state;
         let task = tasks.entry(job.number()).or_insert_with(|| {
-            let place = queue.reserve(self.key(&job), Among::Last);
-            queue.insert(place, job.number());
+            let place = queue.insert(self.key(&job), Among::Last, job.number());
             Task { job: Arc::clone(&job), place, runnable: None, works: VecDeque::new() }
         });
         task.runnable = Some(runnable);
@@ -275,7 +274,7 @@ impl Machine {
     pub(crate) fn take_any(&self) -> Option<Runnable> {
         loop {
             let mut state = self.state.lock();
-            let Some((_, number)) = state.queue.pop() else {
+            let Some(number) = state.queue.pop() else {
                 let running = std::mem::take(&mut state.running);
                 drop(state);
                 drop(running);
@@ -300,8 +299,7 @@ impl Machine {
 impl State {
     fn requeue(&mut self, number: u64, old: Place<Key>, key: Key, among: Among) {
         self.queue.remove(old);
-        let place = self.queue.reserve(key, among);
-        self.queue.insert(place, number);
+        let place = self.queue.insert(key, among, number);
         self.tasks.get_mut(&number).expect("queued tasks are known").place = place;
     }
 }

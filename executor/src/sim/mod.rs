@@ -26,6 +26,7 @@
 
 mod log;
 mod machine;
+mod queue;
 mod replay;
 mod schedule;
 mod simulation;

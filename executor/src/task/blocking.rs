@@ -1,9 +1,14 @@
 //! Code that blocks its thread.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use tokio::task::coop::unconstrained;
 
 use super::{Builder, Control, JoinHandle, Runnable, boxed_if_large};
 use crate::runtime::{EnterGuard, Handle, Shared};
+use crate::scheduler::Worker;
 
 /// Runs `work` on a thread where it may block, one of tokio's.
 ///
@@ -49,12 +54,41 @@ where
     boxed_if_large!(future: F => Builder::new().start_with(Arc::clone(shared) as _, future, dispatch))
 }
 
-/// Runs `work`, which may block or call `block_on`, in the calling task.
+/// Runs `work`, which may block or call `block_on`, in the calling task. Another thread takes
+/// this one's place meanwhile, so other tasks go on. Other futures of the same task do not.
+///
+/// ```
+/// # use presync_executor::{Builder, spawn, task::block_in_place};
+/// let runtime = Builder::new().worker_threads(1).build()?;
+/// let waiter = runtime.spawn(async {
+///     let (answer, answered) = std::sync::mpsc::channel();
+///     spawn(async move { answer.send(42) });
+///     block_in_place(|| answered.recv())
+/// });
+/// assert_eq!(runtime.block_on(waiter)?, Ok(42));
+/// # Ok::<(), std::io::Error>(())
+/// ```
 ///
 /// # Panics
 ///
 /// On a current-thread runtime.
 #[track_caller]
 pub fn block_in_place<F: FnOnce() -> R, R>(work: F) -> R {
-    tokio::task::block_in_place(work)
+    if Handle::try_current().is_some_and(|runtime| runtime.shared().is_local()) {
+        // So that tokio's panic, if this is async code, has the caller's location.
+        return tokio::task::block_in_place(work);
+    }
+    let aside = || {
+        Worker::with(|worker| match worker {
+            Some(worker) => worker.step_aside(work),
+            None => work(),
+        })
+    };
+    // tokio turns its yield budget off for the call, and back on only on its own workers.
+    // `unconstrained` puts it back anywhere.
+    let call = pin!(unconstrained(async { tokio::task::block_in_place(aside) }));
+    match call.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("it awaits nothing"),
+    }
 }

@@ -13,6 +13,7 @@ use super::control::Control;
 use super::error::{Cause, JoinError};
 use super::{Id, Supervision};
 use crate::runtime::Shared;
+use crate::scheduler::Worker;
 use crate::trace::{self, TaskSpan};
 
 #[pin_project(PinnedDrop)]
@@ -157,12 +158,17 @@ impl<F: Future> Future for Cell<F> {
             polled
         }));
         let result = match polled {
-            Ok(Ok(Poll::Pending)) => return Poll::Pending,
+            Ok(Ok(Poll::Pending)) => {
+                Worker::note_suspended(&life.job);
+                return Poll::Pending;
+            }
             Ok(Ok(Poll::Ready(value))) => Ok(value),
             Ok(Err(cause)) => Err(cause),
             Err(panic) => Err(Cause::Panicked(panic.into())),
         };
-        Poll::Ready(finish(future, life, result))
+        let output = finish(future, life, result);
+        Worker::note_finished(&life.job);
+        Poll::Ready(output)
     }
 }
 

@@ -93,7 +93,7 @@ impl<T> Future for JoinHandle<T> {
         let this = self.get_mut();
         let polled = this.poll_without_lending(cx);
         match polled {
-            Poll::Ready(_) => this.joiner = None,
+            Poll::Ready(_) => this.joiner.take().into_iter().for_each(Dependency::finish),
             Poll::Pending if this.is_finished() => {}
             Poll::Pending => Dependency::join(&mut this.joiner, &this.abort.0),
         }

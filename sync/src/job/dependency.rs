@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Edge, Graph, Job, Tie};
+use super::{Edge, Job, Tie};
 use crate::effects::{Effect, Effects};
 use crate::time::Time;
 
@@ -11,6 +11,7 @@ use crate::time::Time;
 pub struct Dependency {
     from: Arc<Job>,
     edge: usize,
+    ended: bool,
 }
 
 impl Dependency {
@@ -31,7 +32,12 @@ impl Dependency {
     }
 
     pub(super) fn new(from: &Arc<Job>, to: &Arc<Job>, tie: Tie) -> Self {
-        Self { from: Arc::clone(from), edge: from.lend_to(to, tie) }
+        Self { from: Arc::clone(from), edge: from.lend_to(to, tie), ended: false }
+    }
+
+    /// Drops it once the borrower has ended, whose deadline then need not be kept up.
+    pub fn finish(mut self) {
+        self.ended = true;
     }
 }
 
@@ -43,15 +49,11 @@ impl Job {
     /// Adds an edge that lasts until it is removed, or this job is dropped.
     pub(super) fn lend_to(self: &Arc<Self>, to: &Arc<Job>, tie: Tie) -> usize {
         let (edge, deadline) = self.links(|links| {
-            let edge = Edge::Job { to: Arc::clone(to), lent: Time::NEVER, tie };
-            (links.inheritance.edges.insert(edge), self.lends(&links.inheritance))
+            let lent = self.lends(&links.inheritance);
+            (links.inheritance.edges.insert(Edge::Job { to: Arc::clone(to), lent, tie }), lent)
         });
         if !deadline.is_never() {
-            Effects::after(|effects| {
-                let graph = Graph::lock();
-                graph.lend(self, Some(edge), effects);
-                graph.propagate(effects);
-            });
+            to.inherit(deadline);
         }
         edge
     }
@@ -59,23 +61,12 @@ impl Job {
 
 impl Drop for Dependency {
     fn drop(&mut self) {
-        let unused = self.from.links(|links| {
-            let inheritance = &mut links.inheritance;
-            matches!(inheritance.edges[self.edge], Edge::Job { lent: Time::NEVER, .. })
-                .then(|| inheritance.remove_edge(self.edge))
-        });
-        if unused.is_some() {
-            return;
+        let edge = self.from.links(|links| links.inheritance.remove_edge(self.edge));
+        let Edge::Job { to, lent, .. } = edge else { return };
+        let matters = || !self.ended || to.links(|links| !links.inheritance.edges.is_empty());
+        if !lent.is_never() && matters() {
+            Effects::after(|effects| to.borrow(lent, Time::NEVER, effects));
         }
-        Effects::after(|effects| {
-            let graph = Graph::lock();
-            let edge = self.from.links(|links| links.inheritance.remove_edge(self.edge));
-            if let Edge::Job { to, lent, .. } = edge {
-                to.borrow(lent, Time::NEVER, effects);
-                effects.push(Effect::DropJob(to));
-            }
-            graph.propagate(effects);
-        });
     }
 }
 

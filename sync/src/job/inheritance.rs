@@ -9,7 +9,7 @@
 //! loss has gone all the way round. Then the masks come off and what is still owed flows again.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+
 use std::sync::Arc;
 
 use slab::Slab;
@@ -35,7 +35,7 @@ pub(crate) struct Inheritance {
 pub(crate) enum Edge {
     /// A request or claim on a lock.
     Entry { core: Arc<Core>, key: Key },
-    /// `lent` changes only under the graph lock.
+    /// Once the edge exists, `lent` changes only under the graph lock.
     Job { to: Arc<Job>, lent: Time, tie: Tie },
 }
 
@@ -53,16 +53,23 @@ pub(crate) enum Tie {
 }
 
 /// A multiset that leaves out `NEVER`. One member is kept inline, which is all most jobs have.
+///
+/// A lender's first loan is made without the graph lock, and a change of it can get here first.
+/// So a count may be negative for a moment.
 #[derive(Default)]
 struct Deadlines {
     inline: Option<Time>,
-    others: BTreeMap<Time, usize>,
+    others: BTreeMap<Time, isize>,
 }
 
 impl Deadlines {
     #[inline]
     fn earliest(&self) -> Time {
-        let others = self.others.first_key_value().map_or(Time::NEVER, |(time, _)| *time);
+        let others = self
+            .others
+            .iter()
+            .find(|(_, count)| **count > 0)
+            .map_or(Time::NEVER, |(time, _)| *time);
         others.min(self.inline.unwrap_or(Time::NEVER))
     }
 
@@ -70,16 +77,21 @@ impl Deadlines {
     fn replace(&mut self, old: Time, new: Time) {
         if self.inline == Some(old) {
             self.inline = None;
-        } else if let Entry::Occupied(mut count) = self.others.entry(old) {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
+        } else if !old.is_never() {
+            self.count(old, -1);
         }
         match self.inline {
             _ if new.is_never() => {}
-            None => self.inline = Some(new),
-            Some(_) => *self.others.entry(new).or_default() += 1,
+            None if !self.others.contains_key(&new) => self.inline = Some(new),
+            _ => self.count(new, 1),
+        }
+    }
+
+    fn count(&mut self, time: Time, change: isize) {
+        let count = self.others.entry(time).or_default();
+        *count += change;
+        if *count == 0 {
+            self.others.remove(&time);
         }
     }
 }
@@ -224,7 +236,7 @@ impl Graph {
         let mut flushed = Vec::new();
         loop {
             if let Some(job) = effects.ripple().masked.pop() {
-                self.lend(&job, None, effects);
+                self.lend(&job, effects);
                 flushed.push(job);
             } else if let Some(job) = flushed.pop() {
                 job.links(|links| {
@@ -235,7 +247,7 @@ impl Graph {
                 });
                 effects.ripple().changed.push(job);
             } else if let Some(job) = effects.ripple().changed.pop() {
-                self.lend(&job, None, effects);
+                self.lend(&job, effects);
                 effects.push(Effect::DropJob(job));
             } else {
                 return;
@@ -243,20 +255,16 @@ impl Graph {
         }
     }
 
-    /// Brings one of the job's edges, or all of them, up to date.
-    pub(super) fn lend(&self, job: &Arc<Job>, only: Option<usize>, effects: &mut Effects) {
+    /// Brings the job's edges up to date.
+    fn lend(&self, job: &Arc<Job>, effects: &mut Effects) {
         let mut stale = SmallVec::<[Edge; 4]>::new();
         let deadline = job.links(|links| {
             let deadline = job.lends(&links.inheritance);
-            let mut visit = |edge: &mut Edge| {
+            for (_, edge) in &mut links.inheritance.edges {
                 stale.push(edge.clone());
                 if let Edge::Job { lent, .. } = edge {
                     *lent = deadline;
                 }
-            };
-            match only {
-                Some(edge) => visit(&mut links.inheritance.edges[edge]),
-                None => links.inheritance.edges.iter_mut().for_each(|(_, edge)| visit(edge)),
             }
             deadline
         });

@@ -9,7 +9,7 @@ use super::ledger::Ledger;
 use super::{Host, Sample, TaskId, TaskInfo};
 use crate::raw::{Nudges, Probe};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64};
+use crate::sys::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use crate::sys::{Lock, Site};
 use crate::time::{AtomicTime, Time};
 
@@ -31,8 +31,8 @@ pub struct Job {
     links: Lock<Option<Box<Links>>>,
     /// For the executor: where the task is queued...
     pub place: AtomicU64,
-    /// ...under which deadline...
-    pub place_key: AtomicI64,
+    /// ...how long its polls take...
+    pub pace: AtomicU32,
     /// ...and its cancellation state.
     pub control: AtomicU32,
 }
@@ -110,7 +110,7 @@ impl Job {
             flags: AtomicU8::new(0),
             links: Lock::new(None),
             place: AtomicU64::new(0),
-            place_key: AtomicI64::new(0),
+            pace: AtomicU32::new(0),
             control: AtomicU32::new(0),
         })
     }

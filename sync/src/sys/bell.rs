@@ -1,4 +1,4 @@
-//! What the timer thread sleeps on.
+//! What the timer thread and the executor's monitor sleep on.
 //!
 //! On Linux it is a timerfd, which another thread can reset without waking the sleeper. Such a wake
 //! could take the core from the very job that is setting its next timer.
@@ -6,8 +6,9 @@
 use std::thread::{self, Thread};
 use std::time::Duration;
 
+/// A wait whose end other threads can move.
 #[derive(Debug)]
-pub(crate) struct Bell {
+pub struct Bell {
     #[cfg(target_os = "linux")]
     timer: Option<rustix::fd::OwnedFd>,
     /// Without a timerfd, the sleeper is woken to work out its wait again.
@@ -16,7 +17,7 @@ pub(crate) struct Bell {
 
 impl Bell {
     /// For the calling thread to wait on.
-    pub(crate) fn new() -> Self {
+    pub fn for_this_thread() -> Self {
         #[cfg(target_os = "linux")]
         use rustix::time::{TimerfdClockId, TimerfdFlags, timerfd_create};
         Self {
@@ -27,7 +28,7 @@ impl Bell {
     }
 
     /// Replaces the time at which `wait` returns. `None` is never.
-    pub(crate) fn set(&self, after: Option<Duration>) {
+    pub fn set(&self, after: Option<Duration>) {
         #[cfg(target_os = "linux")]
         if let Some(timer) = &self.timer {
             use rustix::time::{Itimerspec, TimerfdTimerFlags, timerfd_settime};
@@ -48,7 +49,7 @@ impl Bell {
     }
 
     /// Follows the sleeper's own `set(after)`. It may return early.
-    pub(crate) fn wait(&self, after: Option<Duration>) {
+    pub fn wait(&self, after: Option<Duration>) {
         #[cfg(target_os = "linux")]
         if let Some(timer) = &self.timer {
             let _ = rustix::io::read(timer, &mut [0; 8]);

@@ -7,7 +7,9 @@
 //! | thread id + `FUTEX_WAITERS` | Held, and a real-time thread waits in the kernel, which hands it over. |
 //!
 //! Ordinary threads sleep on `sleepers` instead (1: someone may be asleep). The kernel's hand-over
-//! gives the lock to a thread that is not running yet, and among equals that forms a convoy.
+//! gives the lock to a thread that is not running yet, and among equals that forms a convoy. A
+//! thread that holds another internal lock may be lent a priority at any moment, and must pass it
+//! on, so it waits as a real-time one does.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
@@ -16,6 +18,8 @@ use std::sync::atomic::{AtomicU32, fence};
 
 use lock_api::{GuardNoSend, RawMutex};
 use rustix::thread::futex::{self, Flags};
+
+use super::critical;
 
 /// A blocking lock without poisoning or priority inversion.
 pub type Lock<T> = lock_api::Mutex<FutexLock, T>;
@@ -41,14 +45,19 @@ unsafe impl RawMutex for FutexLock {
 
     #[inline]
     fn lock(&self) {
-        if !self.try_lock() {
+        critical::begin();
+        if !self.try_take() {
             self.lock_contended();
         }
     }
 
-    #[inline]
     fn try_lock(&self) -> bool {
-        self.owner.compare_exchange(0, thread_id(), SeqCst, SeqCst).is_ok()
+        critical::begin();
+        let taken = self.try_take();
+        if !taken {
+            critical::end();
+        }
+        taken
     }
 
     fn is_locked(&self) -> bool {
@@ -64,26 +73,33 @@ unsafe impl RawMutex for FutexLock {
         if self.sleepers.load(SeqCst) != 0 {
             self.wake_sleeper();
         }
+        critical::end();
     }
 }
 
 impl FutexLock {
+    #[inline]
+    fn try_take(&self) -> bool {
+        self.owner.compare_exchange(0, thread_id(), SeqCst, SeqCst).is_ok()
+    }
     #[cold]
     fn lock_contended(&self) {
         for pauses in BACK_OFF {
             (0..pauses).for_each(|_| std::hint::spin_loop());
-            if self.owner.load(Relaxed) == 0 && self.try_lock() {
+            if self.owner.load(Relaxed) == 0 && self.try_take() {
                 return;
             }
         }
-        if is_real_time() && futex::lock_pi(&self.owner, Flags::PRIVATE, None).is_ok() {
+        if (critical::is_nested() || is_real_time())
+            && futex::lock_pi(&self.owner, Flags::PRIVATE, None).is_ok()
+        {
             fence(SeqCst);
             return;
         }
         loop {
             // Stays set once we own the lock, so that our unlock wakes the next sleeper.
             self.sleepers.store(1, SeqCst);
-            if self.try_lock() {
+            if self.try_take() {
                 return;
             }
             // An error means that the value changed or a signal came: try again either way.

@@ -1,6 +1,7 @@
 //! What the crate takes from the platform, swapped for loom's models under `--cfg presync_loom`.
 
 mod bell;
+mod critical;
 #[cfg(all(target_os = "linux", not(presync_loom)))]
 mod futex_lock;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
@@ -9,7 +10,8 @@ mod process;
 mod scoped;
 mod site;
 
-pub(crate) use bell::Bell;
+pub use bell::Bell;
+pub use critical::Critical;
 #[cfg(all(target_os = "linux", not(presync_loom)))]
 pub use futex_lock::{Lock, LockGuard};
 #[cfg(presync_loom)]

@@ -1,6 +1,5 @@
 //! The clock seam: the time and a timer queue, driven by a thread or stepped by the simulator.
 
-use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -11,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
-use super::Time;
+use super::agenda::Ticket;
+use super::{Agenda, Among, Time};
 use crate::job::with_host;
 use crate::sys::{Bell, Lock, PerProcess, Process};
 
@@ -43,8 +43,6 @@ static FALLBACK: PerProcess<Arc<Clock>> = PerProcess::new(|| {
     clock
 });
 
-type TimerKey = (Time, u64);
-
 /// A source of time, and the wakers that wait for it.
 #[derive(Debug)]
 pub struct Clock {
@@ -56,8 +54,7 @@ pub struct Clock {
 
 #[derive(Debug)]
 struct Timers {
-    pending: BTreeMap<TimerKey, Waker>,
-    issued: u64,
+    pending: Agenda<Waker>,
     driver: Option<Arc<Bell>>,
     /// When the driver next looks; `DAWN` while it is awake.
     asleep_until: Time,
@@ -81,8 +78,7 @@ impl Clock {
 
     fn new(simulated: Option<AtomicI64>) -> Self {
         let timers = Timers {
-            pending: BTreeMap::new(),
-            issued: 0,
+            pending: Agenda::default(),
             driver: None,
             asleep_until: Time::DAWN,
             deputy_at: Time::NEVER,
@@ -126,10 +122,10 @@ impl Clock {
         loop {
             let mut due = SmallVec::<[Waker; BATCH]>::new();
             let mut timers = self.timers.lock();
-            while due.len() < BATCH {
-                let first = timers.pending.first_entry().filter(|first| first.key().0 <= time);
-                let Some(first) = first else { break };
-                due.push(first.remove());
+            while due.len() < BATCH
+                && timers.pending.first().is_some_and(|first| first.time <= time)
+            {
+                due.extend(timers.pending.pop());
             }
             drop(timers);
             let more = due.len() == BATCH;
@@ -145,7 +141,7 @@ impl Clock {
 
     /// Fires timers on the calling thread until [`Clock::close`].
     pub fn drive(&self) {
-        let bell = Arc::new(Bell::new());
+        let bell = Arc::new(Bell::for_this_thread());
         self.timers.lock().driver = Some(Arc::clone(&bell));
         loop {
             self.fire(self.now());
@@ -225,9 +221,7 @@ impl Clock {
         if self.is_closed() {
             return Err(waker);
         }
-        timers.issued += 1;
-        let key = (at, timers.issued);
-        timers.pending.insert(key, waker);
+        let key = timers.pending.insert(at, Among::Last, waker);
         if at < timers.asleep_until {
             self.retarget(&mut timers);
         }
@@ -242,7 +236,7 @@ impl Timers {
     }
 
     fn next_due(&self) -> Time {
-        self.pending.first_key_value().map_or(Time::NEVER, |(key, _)| key.0)
+        self.pending.earliest()
     }
 }
 
@@ -250,7 +244,7 @@ impl Timers {
 #[derive(Debug)]
 pub struct Alarm {
     clock: Arc<Clock>,
-    key: TimerKey,
+    key: Ticket,
 }
 
 impl Alarm {
@@ -266,7 +260,7 @@ impl Alarm {
 
     /// When it rings.
     pub fn at(&self) -> Time {
-        self.key.0
+        self.key.time
     }
 
     /// Whether its clock has closed, so that it rang early or never will.
@@ -278,7 +272,7 @@ impl Alarm {
 impl Drop for Alarm {
     fn drop(&mut self) {
         if !self.clock.is_inherited() {
-            let waker = self.clock.timers.lock().pending.remove(&self.key);
+            let waker = self.clock.timers.lock().pending.remove(self.key);
             drop(waker);
         }
     }

@@ -1,10 +1,12 @@
 //! Instants, deadlines, and the clock that is either real or simulated.
 
+mod agenda;
 mod clock;
 mod deadline;
 mod instant;
 mod sleep;
 
+pub use agenda::{Agenda, Among};
 pub(crate) use clock::Now;
 pub use clock::{Alarm, Clock, now};
 pub use deadline::Deadline;

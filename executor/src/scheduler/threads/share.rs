@@ -1,4 +1,4 @@
-//! The background share: a part of each worker's time that late jobs cannot take.
+//! The background share: a part of each thread's time that late jobs cannot take.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -54,10 +54,9 @@ impl Worker {
     pub(super) fn owes_background(&self, deadline: Time) -> bool {
         self.share.as_ref().is_some_and(|share| {
             !deadline.is_never()
-                && !self.is_standby()
                 && !share.is_running()
-                && self.pool().has_background()
                 && deadline.max(share.paid_until.get()) < now()
+                && self.pool().has_offers()
         })
     }
 }

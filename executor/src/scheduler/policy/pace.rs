@@ -1,0 +1,115 @@
+//! How long polls take, which decides whether a wake is worth another thread.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use presync_sync::__host::Job;
+
+/// About what it takes to wake a thread, and for it to go back to sleep.
+const BRIEF: Duration = Duration::from_micros(50);
+/// A little more than a short time slice protects.
+const LONG: Duration = Duration::from_micros(150);
+
+/// A task's last eight polls, the latest in the lowest bit. One poll is no habit: the kernel may
+/// have taken its core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct History {
+    known: bool,
+    not_brief: u8,
+    long: u8,
+}
+
+impl History {
+    /// For a task whose first poll was not timed, because it was among many brief ones.
+    pub(crate) const BRIEF: Self = Self { known: true, not_brief: 0, long: 0 };
+
+    #[inline]
+    pub(crate) fn of(task: &Job) -> Self {
+        let [known, not_brief, long, _] = task.pace.load(Relaxed).to_le_bytes();
+        Self { known: known != 0, not_brief, long }
+    }
+
+    pub(crate) fn save(self, task: &Job) {
+        task.pace
+            .store(u32::from_le_bytes([self.known.into(), self.not_brief, self.long, 0]), Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_unknown(self) -> bool {
+        !self.known
+    }
+
+    #[inline]
+    pub(crate) fn is_brief(self) -> bool {
+        self.known && !twice(self.not_brief)
+    }
+
+    #[inline]
+    pub(crate) fn is_long(self) -> bool {
+        twice(self.long)
+    }
+
+    pub(crate) fn after(self, poll: Duration) -> Self {
+        // A new task is given the benefit of no doubt: it takes two brief polls, or one long one.
+        let before = if self.known {
+            self
+        } else {
+            Self { known: true, not_brief: 0b0110_0000, long: 0b0001_0000 }
+        };
+        let note = |history: u8, limit: Duration| history << 1 | u8::from(poll > limit);
+        Self {
+            known: true,
+            not_brief: note(before.not_brief, BRIEF),
+            long: note(before.long, LONG),
+        }
+    }
+}
+
+#[inline]
+fn twice(polls: u8) -> bool {
+    polls & polls.wrapping_sub(1) != 0
+}
+
+/// How many polls a thread makes between two readings of the clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Window(pub u32);
+
+impl Window {
+    pub(crate) const ONE: Self = Self(1);
+    /// About how long a window should last.
+    pub(crate) const SPAN: Duration = Duration::from_micros(50);
+
+    /// The next window, given how long this one lasted.
+    pub(crate) fn after(self, lasted: Duration) -> Self {
+        match lasted {
+            _ if lasted > BRIEF * self.0 || lasted > 4 * Self::SPAN => Self::ONE,
+            _ if lasted > 2 * Self::SPAN => Self(self.0.div_ceil(2)),
+            _ => Self((self.0 * 2).min(256)),
+        }
+    }
+
+    /// Polls are so short that timing each would show, and a new task is taken to be brief too.
+    #[inline]
+    pub(crate) fn is_brisk(self) -> bool {
+        self.0 >= 16
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_habit_makes_a_task_brief_or_long() {
+        let after = |polls: &[u64]| {
+            let new = History { known: false, ..History::BRIEF };
+            polls.iter().fold(new, |history, &micros| history.after(Duration::from_micros(micros)))
+        };
+        assert!(!after(&[]).is_brief() && !after(&[1]).is_brief() && after(&[1, 1]).is_brief());
+        assert!(
+            after(&[2000]).is_long() && !after(&[100; 9]).is_long() && !after(&[100; 9]).is_brief()
+        );
+        assert!(after(&[1, 1, 1, 1, 1, 2000]).is_brief());
+        assert!(after(&[1, 1, 1, 1, 2000, 1, 1, 1, 2000, 1, 1]).is_long());
+    }
+}

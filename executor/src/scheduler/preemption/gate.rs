@@ -1,0 +1,173 @@
+//! Pauses a thread in the middle of a poll, by having it wait in a signal handler.
+//!
+//! | `Latch` | Meaning | Left by |
+//! |---|---|---|
+//! | `OPEN` | It runs. | `close` |
+//! | `CLOSING` | It is to wait, and has not begun to. | `wait`, `decline`, `begin_opening` |
+//! | `CLOSED` | It waits in the handler. | `begin_opening`, or its own time-out |
+//! | `OPENING` | It waits, and another thread may be narrowing its affinity. | `finish_opening` |
+//!
+//! Only from `CLOSED` does `begin_opening` allow steering, and the time-out cannot leave `OPENING`.
+//! So a narrowed thread is always still in the handler, which widens it.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use presync_sync::__host::atomic::{AtomicU32, Ordering::SeqCst};
+use presync_sync::__host::{Critical, foreign_task};
+
+use super::steering::Steering;
+use crate::os::signal::{self, Interruptible};
+use crate::os::{self, Cores};
+use crate::scheduler::threads::{Kind, Native};
+
+const OPEN: u32 = 0;
+const CLOSING: u32 = 1;
+const CLOSED: u32 = 2;
+const OPENING: u32 = 3;
+
+/// The monitor ends a pause much sooner, unless it needs a lock that the paused thread holds.
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(Debug, Default)]
+pub(crate) struct Latch(AtomicU32);
+
+impl Latch {
+    fn change(&self, from: u32, to: u32) -> bool {
+        self.0.compare_exchange(from, to, SeqCst, SeqCst).is_ok()
+    }
+
+    /// Says whether the thread must be signalled.
+    pub(crate) fn close(&self) -> bool {
+        self.change(OPEN, CLOSING)
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        matches!(self.0.load(SeqCst), CLOSING | CLOSED)
+    }
+
+    pub(crate) fn is_waited_at(&self) -> bool {
+        self.0.load(SeqCst) == CLOSED
+    }
+
+    pub(crate) fn decline(&self) {
+        self.change(CLOSING, OPEN);
+    }
+
+    /// Says whether the thread is waiting, and so `finish_opening` must follow.
+    pub(crate) fn begin_opening(&self) -> bool {
+        !self.change(CLOSING, OPEN) && self.change(CLOSED, OPENING)
+    }
+
+    pub(crate) fn finish_opening(&self) {
+        self.0.store(OPEN, SeqCst);
+        #[cfg(not(presync_loom))]
+        os::wake(&self.0);
+    }
+
+    /// For the thread itself. It returns with the latch open.
+    pub(crate) fn wait(&self) {
+        loop {
+            match self.0.load(SeqCst) {
+                OPEN => return,
+                CLOSING => _ = self.change(CLOSING, CLOSED),
+                state => {
+                    #[cfg(not(presync_loom))]
+                    let timed_out = os::wait_while(&self.0, state, LONGEST_PAUSE);
+                    #[cfg(presync_loom)]
+                    let timed_out = (loom::thread::yield_now(), (state, LONGEST_PAUSE), true).2;
+                    if timed_out {
+                        self.change(CLOSED, OPEN);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// All that can be asked of a thread by a signal.
+#[derive(Debug, Default)]
+pub(crate) struct Gate {
+    pub(super) latch: Latch,
+    /// Its handler is in place.
+    pub(super) listens: AtomicBool,
+    expects_signal: AtomicBool,
+    steering: Option<Steering>,
+    /// It is to move off the cores in `avoid`.
+    moves: AtomicBool,
+    avoid: [AtomicUsize; Cores::WORDS],
+    /// The library's task that it was polling when it was last interrupted, or zero.
+    pub(super) library_task: AtomicU64,
+}
+
+impl Gate {
+    /// Without a model for its affinity, the thread is never steered.
+    pub(super) fn new(model: Option<os::Thread>) -> Self {
+        Self { steering: model.map(Steering::new), ..Self::default() }
+    }
+
+    /// For a thread that waits in our own code, and cannot go on until the caller lets it.
+    pub(super) fn narrow(&self, thread: &os::Thread, avoid: &Cores, if_possible: Option<usize>) {
+        if *avoid != Cores::NONE || if_possible.is_some() {
+            self.steering.iter().for_each(|steering| steering.narrow(thread, avoid, if_possible));
+        }
+    }
+
+    /// Called by `thread` itself.
+    pub(super) fn move_off(&self, thread: &os::Thread, avoid: &Cores) {
+        self.narrow(thread, avoid, None);
+        self.widen(thread);
+    }
+
+    pub(crate) fn widen(&self, thread: &os::Thread) {
+        self.steering.iter().for_each(|steering| steering.widen(thread));
+    }
+}
+
+impl Native {
+    /// Says whether it was signalled. A signal could cut short a call that it is asleep in.
+    pub(super) fn interrupt_if_running(&self) -> bool {
+        self.gate.listens.load(SeqCst)
+            && self.os.sight().is_some_and(|sighting| sighting.runnable)
+            && signal::interrupt(&self.os, self)
+    }
+
+    pub(super) fn ask_to_move(&self, avoid: &Cores) {
+        let Gate { steering, moves, .. } = &self.gate;
+        if steering
+            .as_ref()
+            .is_some_and(|steering| steering.choose(&self.os, avoid, None).is_some())
+        {
+            self.gate.avoid.iter().zip(avoid.0).for_each(|(word, cores)| word.store(cores, SeqCst));
+            moves.store(true, SeqCst);
+            if !self.interrupt_if_running() {
+                moves.store(false, SeqCst);
+            }
+        }
+    }
+}
+
+impl Interruptible for Native {
+    fn expects_signal(&self) -> &AtomicBool {
+        &self.gate.expects_signal
+    }
+
+    fn interrupted(&self) {
+        let gate = &self.gate;
+        if self.kind == Kind::Io {
+            // It reads a cell in a thread-local that tokio has long since set up.
+            gate.library_task.store(foreign_task().unwrap_or(0), SeqCst);
+        }
+        let moves = gate.moves.swap(false, SeqCst);
+        if Critical::is_entered() {
+            // Others need what it holds. The monitor will try again.
+            return gate.latch.decline();
+        }
+        if moves {
+            gate.move_off(&self.os, &Cores(std::array::from_fn(|at| gate.avoid[at].load(SeqCst))));
+        }
+        gate.latch.wait();
+        gate.widen(&self.os);
+        self.slot.get().inspect(|slot| slot.set_core(os::current_core()));
+    }
+}

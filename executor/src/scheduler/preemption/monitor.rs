@@ -1,0 +1,160 @@
+//! The monitor: a thread that looks at the polls in progress, as often as there is cause to.
+//!
+//! Each look forgets all [concerns](Concern), so it stops soon after nobody raises one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use presync_sync::__host::{Bell, Lock, Time, now};
+
+use super::look::Memory;
+use crate::runtime::Shared;
+use crate::scheduler::Pool;
+use crate::scheduler::pool::State;
+use crate::scheduler::signs::{Attention, Concern};
+use crate::scheduler::threads::Kind;
+use crate::{Preemption, os};
+
+/// How long a poll on a crowded core runs before the monitor clears that core for it.
+pub(super) const FIRST_LOOK: Duration = Duration::from_micros(150);
+/// How long it runs before a poll that was paused for it has a turn.
+pub(super) const FIRST_TURN: Duration = Duration::from_micros(300);
+/// How often it looks for a while after a poll that was expected to be brief was not. A thread that
+/// has not read the clock for this long is in such a poll.
+pub(super) const ALERT_LOOK: Duration = Duration::from_micros(250);
+const ALERT_FOR: Duration = Duration::from_secs(5);
+// In a virtual machine a look takes tens of microseconds from some poll, so these are rarer.
+const BRIEF_LOOK: Duration = Duration::from_millis(1);
+const BLOCKING_LOOK: Duration = Duration::from_millis(3);
+/// A timer beyond the kernel's next tick costs a tenth as much to set, and this one is set for
+/// each request.
+const SOCKETS_LOOK: Duration = Duration::from_millis(5);
+
+/// When the monitor next looks.
+#[derive(Debug, Default)]
+pub(crate) struct Schedule {
+    attention: Attention,
+    timer: Lock<Timer>,
+}
+
+#[derive(Debug)]
+struct Timer {
+    due: Time,
+    /// When a look was last put off.
+    relaxed_at: Time,
+    alert_until: Time,
+    /// Here only while the monitor sleeps on it. Otherwise it reads `due` before it next does.
+    bell: Option<Arc<Bell>>,
+}
+
+impl Default for Timer {
+    fn default() -> Self {
+        Self { due: Time::NEVER, relaxed_at: Time::DAWN, alert_until: Time::DAWN, bell: None }
+    }
+}
+
+impl Timer {
+    fn set(&mut self, due: Time) -> Option<Duration> {
+        let wait = (!due.is_never()).then(|| due.since(now()));
+        self.due = due;
+        self.bell.as_ref().inspect(|bell| bell.set(wait));
+        wait
+    }
+}
+
+impl Schedule {
+    pub(crate) fn look_by(&self, at: Time) {
+        let mut timer = self.timer.lock();
+        if at < timer.due {
+            timer.set(at);
+        }
+    }
+
+    pub(super) fn be_alert(&self, now: Time) {
+        self.timer.lock().alert_until = now + ALERT_FOR;
+    }
+
+    fn sleep(&self, bell: &Arc<Bell>) {
+        let mut timer = self.timer.lock();
+        timer.bell = Some(Arc::clone(bell));
+        let due = timer.due;
+        let wait = timer.set(due);
+        drop(timer);
+        bell.wait(wait);
+        let mut timer = self.timer.lock();
+        (timer.due, timer.bell) = (Time::NEVER, None);
+        self.attention.lower();
+    }
+}
+
+impl Pool {
+    #[inline]
+    pub(in crate::scheduler) fn ask_monitor(&self, concern: Concern) {
+        if self.monitor.attention.raise(concern) {
+            self.schedule_look(concern);
+        }
+    }
+
+    #[cold]
+    fn schedule_look(&self, concern: Concern) {
+        let (now, mut timer) = (now(), self.monitor.timer.lock());
+        let alert = now < timer.alert_until || self.config.preemption == Preemption::RealTime;
+        let at = now
+            + match concern {
+                Concern::Stall => (self.config.stall_threshold / 4).max(ALERT_LOOK),
+                Concern::Sockets | Concern::Brief if alert => ALERT_LOOK,
+                Concern::Sockets => SOCKETS_LOOK,
+                Concern::Blocking => BLOCKING_LOOK,
+                Concern::Brief => BRIEF_LOOK,
+            };
+        if at < timer.due {
+            timer.set(at);
+        }
+    }
+
+    /// Puts off the next look if the last thread is going to sleep, which costs less than the look.
+    pub(in crate::scheduler) fn relax_monitor(&self, state: &State) {
+        let idle = state.roster.entries.is_empty() && state.roster.called == 0;
+        if idle && self.monitor.attention.is_pressing() {
+            let (now, mut timer) = (now(), self.monitor.timer.lock());
+            // Between spells that follow closely, it is enough to do so now and then.
+            if now.since(timer.relaxed_at) > BRIEF_LOOK / 2 && timer.due != Time::DAWN {
+                self.monitor.attention.lower();
+                timer.relaxed_at = now;
+                timer.set(Time::NEVER);
+            }
+        }
+    }
+}
+
+/// Makes the calling thread the monitor until shutdown. `start_thread` adds a thread to the pool,
+/// and says whether it could.
+pub(crate) fn monitor(shared: &Shared, mut start_thread: impl FnMut() -> bool) {
+    let (pool, mut memory, bell) =
+        (shared.pool(), Memory::default(), Arc::new(Bell::for_this_thread()));
+    let (gate, thread) = (pool.gate_for(Kind::Own), os::Thread::current());
+    while !pool.is_stopping() {
+        pool.monitor.sleep(&bell);
+        if let Some(core) = memory.look(shared).filter(|&core| os::current_core() == Some(core)) {
+            // The kernel mostly wakes a thread where it last ran, so this is seldom needed again.
+            gate.move_off(&thread, &[core].into_iter().collect());
+        }
+        while pool.needs_thread() {
+            if !start_thread() {
+                pool.lock().crew.threads -= 1;
+                pool.ask_monitor(Concern::Stall);
+                break;
+            }
+        }
+    }
+}
+
+impl Pool {
+    /// If so, that thread is counted from now.
+    fn needs_thread(&self) -> bool {
+        let mut state = self.lock();
+        let needed = state.crew.threads < state.threads_needed(&self.config) && !self.is_stopping();
+        state.crew.threads += usize::from(needed);
+        needed
+    }
+}

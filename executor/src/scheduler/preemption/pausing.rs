@@ -1,0 +1,104 @@
+//! Carries out the [`Plan`](crate::scheduler::policy::Plan) of who has a core.
+
+use std::sync::Arc;
+
+use presync_sync::__host::{Critical, now};
+
+use super::Action;
+use super::monitor::{FIRST_LOOK, FIRST_TURN};
+use crate::os;
+use crate::scheduler::policy::{History, Verdict};
+use crate::scheduler::pool::{Actions, State};
+use crate::scheduler::{Origin, Pool};
+
+impl Pool {
+    /// A poll begins where there are too few cores. One that is short costs no look and no signal.
+    pub(in crate::scheduler) fn note_crowding(&self, state: &mut State, history: History) {
+        if state.means.pauses && (history.is_long() || history.is_unknown()) {
+            state.means.crowded_at = now();
+            self.monitor.look_by(
+                state.means.crowded_at + if history.is_long() { FIRST_TURN } else { FIRST_LOOK },
+            );
+        }
+    }
+
+    /// Gives `thread`, which is the caller, a core of its own for a poll that it knows to be long.
+    pub(in crate::scheduler) fn clear_core(&self, thread: usize) {
+        let (mut state, mut actions) = (self.lock(), Actions::new());
+        self.refresh(&mut state.roster);
+        self.carry_out_plan(&mut state, Some(thread), &mut actions);
+        let own = Arc::clone(state.crew.native(thread));
+        let is_own_move = |action: &Action| matches!(action, Action::Move(native, _) if Arc::ptr_eq(native, &own));
+        let own_move = actions.iter().position(is_own_move).map(|at| actions.remove(at));
+        self.unlock_with(state, Origin::Elsewhere, &mut actions);
+        if let Some(Action::Move(_, avoid)) = own_move {
+            let _critical = Critical::enter();
+            own.gate.move_off(&own.os, &avoid);
+            self.slot(thread).set_core(os::current_core());
+        }
+    }
+
+    /// Pauses, moves and resumes. The roster must be fresh.
+    pub(super) fn carry_out_plan(
+        &self,
+        state: &mut State,
+        starter: Option<usize>,
+        actions: &mut Actions,
+    ) {
+        if !state.means.pauses {
+            return;
+        }
+        let State { roster, means, crew, .. } = state;
+        means.plan.make(roster, starter);
+        for (entry, verdict) in roster.entries.iter_mut().zip(&means.plan.verdicts) {
+            let native = crew.native(entry.thread);
+            match verdict {
+                // A brief poll ends sooner than a signal arrives.
+                _ if entry.brief || entry.paused => {}
+                Verdict::Pause if native.gate.latch.close() => {
+                    entry.paused = true;
+                    actions.push(Action::Pause(Arc::clone(native)));
+                }
+                Verdict::Move => actions.push(Action::Move(Arc::clone(native), means.plan.taken)),
+                Verdict::Run | Verdict::Pause => {}
+            }
+        }
+        if starter.is_none() && actions.iter().any(|action| matches!(action, Action::Pause(_))) {
+            let running = roster.placed().filter(|entry| entry.wants_core && !entry.paused);
+            actions.extend(
+                running.map(|entry| Action::Lengthen(Arc::clone(crew.native(entry.thread)))),
+            );
+        }
+    }
+
+    /// Ends the pauses that have lost their cause. The roster must be fresh.
+    pub(in crate::scheduler) fn resume_wanted(&self, state: &mut State, actions: &mut Actions) {
+        let State { roster, means, crew, .. } = state;
+        if !roster.entries.iter().any(|entry| entry.paused) {
+            return;
+        }
+        means.plan.make(roster, None);
+        for (entry, verdict) in roster.entries.iter_mut().zip(&means.plan.verdicts) {
+            if entry.paused && (*verdict != Verdict::Pause || !means.pauses) {
+                entry.paused = false;
+                let native = crew.native(entry.thread);
+                if native.gate.latch.begin_opening() {
+                    // It is not known where the kernel will put it.
+                    self.slot(entry.thread).set_core(None);
+                    actions.push(Action::Resume(Arc::clone(native), means.plan.taken));
+                }
+            }
+        }
+    }
+
+    /// `thread`, which is the caller, has ended the poll that it may have been asked to pause in.
+    #[inline]
+    pub(in crate::scheduler) fn end_pause(&self, state: &mut State, thread: usize) {
+        if let Some(entry) = state.roster.get(thread) {
+            (entry.wants_core, entry.on_turn) = (true, false);
+            if std::mem::take(&mut entry.paused) {
+                state.crew.native(thread).gate.latch.decline();
+            }
+        }
+    }
+}

@@ -1,0 +1,306 @@
+//! A thread's loop: poll a task, then choose the next.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+use std::time::Duration;
+
+use presync_sync::__host::{Among, Host, Job, Lock, Scoped, Time, now};
+
+use super::idle::Rest;
+use super::parker::Parker;
+use super::share::Share;
+use super::{Kind, Native, Slot};
+use crate::os::signal::Listener;
+use crate::os::{self, Slice};
+use crate::runtime::Shared;
+use crate::scheduler::policy::{History, Standing, Window};
+use crate::scheduler::queues::Balance;
+use crate::scheduler::{Origin, Pool};
+use crate::task::Runnable;
+
+thread_local!(static WORKER: Scoped<Worker> = const { Scoped::unset() });
+
+/// The state of a polling thread that only it touches.
+pub(crate) struct Worker {
+    pub(super) shared: Arc<Shared>,
+    pool: Arc<Pool>,
+    index: usize,
+    slot: Arc<Slot>,
+    pub(super) native: Arc<Native>,
+    _listener: Option<Listener>,
+    /// It holds a place, as far as it knows.
+    pub(super) placed: Cell<bool>,
+    /// The task just polled, if it was woken meanwhile.
+    pub(super) again: Cell<Option<Runnable>>,
+    pub(super) among: Cell<Among>,
+    /// The task being polled has finished, and will only wake whoever awaits it.
+    ending: Cell<bool>,
+    /// How many jobs the present poll has made ready.
+    pub(in crate::scheduler) woken: Cell<u32>,
+    /// When the present poll began, if it is being timed.
+    timed_from: Cell<Option<Time>>,
+    pub(super) window: Cell<Window>,
+    pub(super) window_left: Cell<u32>,
+    pub(super) window_began: Cell<Time>,
+    pub(super) shared_at: Cell<Time>,
+    pub(super) rest: Cell<Rest>,
+    /// There was a core to spare as it went idle.
+    pub(super) may_spin: Cell<bool>,
+    pub(super) idle_since: Cell<Time>,
+    pub(super) short_waits: Cell<u32>,
+    pub(super) fires_timers: Cell<bool>,
+    pub(in crate::scheduler) balance: Balance,
+    pub(super) share: Option<Share>,
+}
+
+impl Worker {
+    /// Adds the calling thread to the pool, as one of its own.
+    pub(crate) fn join(shared: &Arc<Shared>, number: usize) -> Self {
+        Self::new(shared, Kind::Own, Some(number)).expect("there is a slot for each of our threads")
+    }
+
+    pub(super) fn new(shared: &Arc<Shared>, kind: Kind, number: Option<usize>) -> Option<Self> {
+        let pool = shared.pool();
+        let native = Arc::new(Native {
+            kind,
+            os: os::Thread::current(),
+            parker: Parker::new(),
+            gate: pool.gate_for(kind),
+            slot: OnceLock::new(),
+            slice: Lock::new(Some(Slice::Default)),
+        });
+        let index = pool.enrol(&native, number)?;
+        Some(Self {
+            _listener: pool.listen(&native),
+            index,
+            slot: Arc::clone(native.slot.get()?),
+            native,
+            share: pool.config.background_share.map(Share::new),
+            pool: Arc::clone(pool),
+            shared: Arc::clone(shared),
+            placed: Cell::new(false),
+            again: Cell::new(None),
+            among: Cell::new(Among::Last),
+            ending: Cell::new(false),
+            woken: Cell::new(0),
+            timed_from: Cell::new(None),
+            window: Cell::new(Window::ONE),
+            window_left: Cell::new(1),
+            window_began: Cell::new(Time::DAWN),
+            shared_at: Cell::new(Time::DAWN),
+            rest: Cell::new(Rest::UntilCalled),
+            may_spin: Cell::new(false),
+            idle_since: Cell::new(Time::DAWN),
+            short_waits: Cell::new(0),
+            fires_timers: Cell::new(false),
+            balance: Balance::default(),
+        })
+    }
+
+    /// Lends out the calling thread's worker.
+    #[inline]
+    pub(crate) fn with<R>(read: impl FnOnce(Option<&Worker>) -> R) -> R {
+        Scoped::with(&WORKER, read)
+    }
+
+    pub(super) fn as_current<R>(&self, work: impl FnOnce() -> R) -> R {
+        Scoped::set(&WORKER, self, work)
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn slot(&self) -> &Slot {
+        &self.slot
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn index(&self) -> usize {
+        self.index
+    }
+
+    /// Its number in events, from zero.
+    #[inline]
+    pub(crate) fn number(&self) -> usize {
+        self.index - 1
+    }
+
+    #[inline]
+    pub(crate) fn serves(&self, host: &dyn Host) -> bool {
+        std::ptr::addr_eq(Arc::as_ptr(&self.shared), host)
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn is_placed(&self) -> bool {
+        self.placed.get()
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn poll_is_ending(&self) -> bool {
+        self.ending.get()
+    }
+
+    #[inline]
+    pub(crate) fn origin(&self) -> Origin {
+        match () {
+            () if self.fires_timers.get() => Origin::Timer,
+            () if self.placed.get() && (self.slot().is_brief() || self.is_in_burst()) => {
+                Origin::Brief
+            }
+            () => Origin::Elsewhere,
+        }
+    }
+
+    /// Makes a task ready. The one being polled is kept back, for it may well be next again.
+    #[inline]
+    pub(crate) fn schedule(&self, task: Runnable, woken_while_running: bool) {
+        if woken_while_running { self.again.set(Some(task)) } else { self.push(task) }
+    }
+
+    /// Whether the running task should step aside. If so, it keeps its turn among its equals.
+    #[inline]
+    pub(crate) fn steps_aside(&self) -> bool {
+        let (slot, pool) = (self.slot(), self.pool());
+        let deadline = slot.deadline();
+        let outranked = pool.signs.bar().min(slot.earliest()) < deadline
+            || self.owes_background(deadline)
+            || self.share.as_ref().is_some_and(Share::turn_is_over);
+        if outranked {
+            self.among.set(Among::First);
+        }
+        outranked
+    }
+
+    /// Called as a poll of `task` returns `Pending`, to learn how long its polls take.
+    #[inline]
+    pub(crate) fn note_suspended(task: &Job) {
+        Self::with(|worker| {
+            let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
+                return;
+            };
+            let old = History::of(task);
+            let new = match worker.timed_from.get() {
+                // On a shared core, about half of that time was another poll's.
+                Some(began) if !old.is_long() && worker.pool.signs.crowded.get() => {
+                    old.after(now().since(began) / 2)
+                }
+                Some(began) => old.after(now().since(began)),
+                None if worker.slot().has_overrun() => old.after(Duration::MAX),
+                None if old.is_unknown() => History::BRIEF,
+                None => return,
+            };
+            new.save(task);
+        });
+    }
+
+    /// Called once `task` has run its last code.
+    #[inline]
+    pub(crate) fn note_finished(task: &Job) {
+        Self::with(|worker| {
+            worker
+                .filter(|worker| worker.slot().task() == task.number())
+                .inspect(|worker| worker.ending.set(true));
+        });
+    }
+
+    /// Runs `work` without a place.
+    pub(crate) fn step_aside<R>(&self, work: impl FnOnce() -> R) -> R {
+        struct Return<'a>(&'a Worker);
+        impl Drop for Return<'_> {
+            fn drop(&mut self) {
+                self.0.placed.set(true);
+                self.0.slot().note_overrun();
+                self.0.pool.restand(self.0.index, Standing::Placed);
+            }
+        }
+        let _return = self.placed.replace(false).then(|| {
+            self.pool.restand(self.index, Standing::Aside);
+            Return(self)
+        });
+        work()
+    }
+
+    /// Runs tasks until shutdown, or until the pool has threads to spare.
+    pub(crate) fn run(&self, tokio: &tokio::runtime::Handle) {
+        self.go_idle(self.pool.lock());
+        let mut next = None;
+        // tokio renews its yield budget for each poll of a `block_on`, and in no other public way.
+        let one_task = poll_fn(|cx| {
+            let Some(task) = next.take().or_else(|| self.wait_for_task()) else {
+                return Poll::Ready(());
+            };
+            next = self.poll(task);
+            cx.waker().wake_by_ref();
+            Poll::Pending
+        });
+        self.as_current(|| tokio.block_on(one_task));
+    }
+
+    #[cold]
+    fn wait_for_task(&self) -> Option<Runnable> {
+        while self.sleep() && !self.pool.is_stopping() {
+            if let Some(task) = self.begin_spell() {
+                return Some(task);
+            }
+        }
+        None
+    }
+
+    /// Whether a poll of this task is expected to be brief.
+    #[inline]
+    pub(super) fn expects_brief(&self, task: &Job) -> bool {
+        let history = History::of(task);
+        history.is_brief() || (history.is_unknown() && self.window.get().is_brisk())
+    }
+
+    /// Polls a task that has been chosen, and chooses the next. Without one, the spell has ended.
+    #[inline]
+    pub(super) fn poll(&self, task: Runnable) -> Option<Runnable> {
+        self.poll_only(task);
+        self.choose_next()
+    }
+
+    #[inline]
+    pub(super) fn poll_only(&self, task: Runnable) {
+        let untimed = self.slot().is_brief() && self.window.get().is_brisk();
+        self.timed_from.set(if untimed { None } else { Some(self.prepare(task.metadata())) });
+        self.among.set(Among::Last);
+        task.run();
+        self.ending.set(false);
+        self.woken.set(0);
+        if let Some(share) = &self.share {
+            share.end_turn();
+        }
+    }
+
+    /// Readies the thread for a poll that may be long, and returns the time.
+    #[inline(never)]
+    fn prepare(&self, task: &Job) -> Time {
+        let (pool, slot) = (self.pool(), self.slot());
+        slot.set_core(os::current_core());
+
+        let (long, background) = (History::of(task).is_long(), slot.deadline().is_never());
+        if long && !background && pool.signs.crowded.get() {
+            pool.clear_core(self.index);
+        }
+        // A short slice wins a core on waking, and would keep others from winning it in turn.
+        if long || (background && !slot.is_brief()) {
+            pool.set_slice(&self.native, Slice::Default);
+        }
+        let now = now();
+        slot.set_stamp(now);
+        now
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.pool.discharge(self.index);
+    }
+}
