@@ -1,24 +1,105 @@
-//! Counts allocations, so it has a process of its own and no subscriber.
+//! Counts the allocations of all threads, so it has a process of its own and one test.
+#![allow(unsafe_code)]
 
 mod support;
 
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
 use presync::sync::{Mutex, RwLock};
+use presync::task::{Builder, MissPolicy};
+use presync::time::sleep;
+use presync::{Periodic, Preemption};
 use support::*;
 
-#[test]
+struct Counting;
+
+static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+
+// SAFETY: it is the system's allocator.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.fetch_add(1, SeqCst);
+        // SAFETY: the caller's promises are passed on.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, at: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(at, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Looks for 25 steps in a row with no allocation. A busy machine can put that off, by causing a
+/// new longest time, but only a step that allocates prevents it.
+#[derive(Default)]
+struct Steps {
+    taken: u32,
+    clean: u32,
+    allocations: u64,
+}
+
+impl Steps {
+    fn still_allocate(&mut self) -> bool {
+        let before = std::mem::replace(&mut self.allocations, ALLOCATIONS.load(SeqCst));
+        (self.taken, self.clean) =
+            (self.taken + 1, if before == self.allocations { self.clean + 1 } else { 0 });
+        assert!(self.taken < 2000, "the steps go on allocating");
+        self.clean < 25
+    }
+}
+
 fn the_uncontended_path_allocates_nothing() {
-    let runtime = runtime(1, presync::Preemption::Off);
-    // `block_on` polls as a job, on this thread, and with tokio's yield budget.
-    let allocations = |sections: u32| {
-        let (mutex, book) = (Mutex::new(0), RwLock::new(0));
-        let locking = async {
-            for _ in 0..sections {
-                *mutex.lock().await += *book.read().await;
-                *book.write().await += *mutex.try_lock().unwrap();
+    let (mutex, book, mut steps) = (Mutex::new(0), RwLock::new(0), Steps::default());
+    runtime(1, Preemption::Off).block_on(async {
+        while steps.still_allocate() {
+            *mutex.lock().await += *book.read().await;
+            *book.write().await += *mutex.try_lock().unwrap();
+        }
+    });
+}
+
+/// The controller waits for the lock in most periods, among many timers.
+fn a_period_allocates_nothing() {
+    let (runtime, state) = (runtime(2, Preemption::Auto), shared(Mutex::new(0)));
+    let _entered = runtime.enter();
+    presync::spawn(async move {
+        loop {
+            drop((state.lock().hold(ms(500)).await, sleep(ms(1)).await));
+        }
+    });
+    for period in 1..40 {
+        presync::spawn(async move {
+            loop {
+                sleep(ms(period)).await;
             }
-        };
-        allocation_counter::measure(|| runtime.block_on(locking)).count_total
-    };
-    allocations(0);
-    assert_eq!(allocations(1000), allocations(0));
+        });
+    }
+    let cycle = Periodic::new(ms(4)).deadline(LONG).budget(ms(1)).claim(state, LONG / 2);
+    let control = Builder::new().name("control").on_miss(MissPolicy::Background);
+    let control = control.spawn_periodic(cycle, async move |mut cycle| {
+        let mut steps = Steps::default();
+        while steps.still_allocate() {
+            cycle.next().await;
+            cycle.set_period(ms(4));
+            *state.lock().await += 1;
+        }
+    });
+    runtime.block_on(control).unwrap();
+    assert!(state.stats().waits > 20);
+}
+
+#[test]
+fn warm_paths_allocate_nothing() {
+    the_uncontended_path_allocates_nothing();
+    a_period_allocates_nothing();
+    // A subscriber of warnings makes each job keep an account of its time.
+    tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::WARN)
+        .with_writer(std::io::sink)
+        .init();
+    a_period_allocates_nothing();
 }

@@ -14,6 +14,7 @@ use presync::task::{Builder, MissPolicy};
 use presync::time::{sleep, timeout};
 use presync::{Deadline, JoinHandle, Periodic, Preemption, with_deadline};
 use support::{Bomb, blow_up, eventually, say};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 const PERMITS: i64 = 3;
 /// What a writer counts as, among readers.
@@ -58,6 +59,8 @@ struct World {
     book: (RwLock<()>, AtomicI64),
     pool: (Semaphore, AtomicI64),
     actor: deadline_channel::Sender<Value>,
+    /// Locks that the runtime cannot see, held by polls that it pauses.
+    hidden: (std::sync::Mutex<Vec<Value>>, AtomicBool),
 }
 
 fn micros(rng: &mut Rng) -> Duration {
@@ -66,6 +69,46 @@ fn micros(rng: &mut Rng) -> Duration {
 
 fn deadline(rng: &mut Rng) -> Deadline {
     rng.bool().then(|| Deadline::from(5 * micros(rng))).into()
+}
+
+fn compute(time: Duration) {
+    let began = Instant::now();
+    support::spin_until(|| began.elapsed() >= time);
+}
+
+/// What makes the scheduler pause a poll, replace its thread, or poll on an IO thread.
+async fn misbehave(world: &World, rng: &mut Rng) {
+    let (time, (mutex, spin_lock)) = (micros(rng), &world.hidden);
+    match rng.u8(..8) {
+        0 => compute(time),
+        1 => {
+            let mut values = mutex.lock().unwrap();
+            values.push(value());
+            compute(time / 2);
+            values.clear();
+        }
+        2 => {
+            support::spin_until(|| !spin_lock.swap(true, SeqCst));
+            compute(time / 4);
+            spin_lock.store(false, SeqCst);
+        }
+        3 => std::thread::sleep(3 * time),
+        4 => presync::task::block_in_place(|| std::thread::sleep(time)),
+        5 => drop(tokio::spawn(async move { compute(time) }).await),
+        _ => {
+            let (mut near, mut far) = tokio::net::UnixStream::pair().unwrap();
+            let echo = async move {
+                while let Ok(byte) = far.read_u8().await {
+                    drop(far.write_u8(byte).await);
+                }
+            };
+            drop(presync::spawn_with_deadline(deadline(rng), echo));
+            for byte in 0..rng.u8(..20) {
+                let echoed = (near.write_u8(byte).await, near.read_u8().await).1;
+                check(echoed.is_err() || echoed.is_ok_and(|echoed| echoed == byte), "a wrong echo");
+            }
+        }
+    }
 }
 
 async fn dawdle(rng: &mut Rng) {
@@ -82,7 +125,7 @@ async fn act(world: &Arc<World>, rng: &mut Rng) {
     let first = rng.usize(..3);
     let [(outer, in_outer), (inner, in_inner), (plain, in_plain)] =
         [first, (first + rng.usize(1..3)) % 3, 3].map(|at| &world.mutexes[at]);
-    match rng.u8(..10) {
+    match rng.u8(..11) {
         0 | 1 => {
             for _ in 0..rng.u8(1..20) {
                 let _guard = plain.lock().await;
@@ -127,6 +170,7 @@ async fn act(world: &Arc<World>, rng: &mut Rng) {
             drop(plain.try_lock().map(|_guard| drop(Inside::new(in_plain, 1, 1))));
             drop(plain.lock().await);
         }
+        9 => misbehave(world, rng).await,
         _ => {
             let cycle = Periodic::new(micros(rng) / 4 + Duration::from_nanos(1))
                 .budget(Duration::from_micros(20));
@@ -188,6 +232,7 @@ async fn round(rng: &mut Rng, cut_short: bool) {
         book: Default::default(),
         pool: (Semaphore::new(PERMITS as usize), 0.into()),
         actor,
+        hidden: Default::default(),
     });
     let stop = Arc::new(AtomicBool::new(false));
     let witness = presync::spawn(witness(Arc::clone(&world), Arc::clone(&stop)));

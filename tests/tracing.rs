@@ -289,3 +289,26 @@ fn a_panicking_subscriber_ends_only_the_task() {
         runtime.block_on(runtime.spawn_with_deadline(Deadline::NEVER, lock.lock_owned())).unwrap(),
     );
 }
+
+#[test]
+fn a_librarys_stall_is_reported_with_its_task() {
+    subscribe();
+    watchdog();
+    let runtime =
+        presync::Builder::new().worker_threads(1).stall_threshold(ms(40)).build().unwrap();
+    let reported = |id| {
+        !events(|event| {
+            event["event"] == "stall"
+                && event["message"].as_str().unwrap().starts_with(&format!("tokio task {id},"))
+        })
+        .is_empty()
+    };
+    // On a busy machine the thread may not get to say which task it is in.
+    eventually(|| {
+        let (stalls, (poll, begun)) = (runtime.metrics().stalls, computation(|| ()));
+        let id = runtime.block_on(async { tokio::spawn(async { poll() }).id() });
+        let _computing = begun();
+        eventually(|| runtime.metrics().stalls > stalls);
+        reported(id) || !cfg!(target_os = "linux")
+    });
+}

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use crate::job::{Graph, Job, Ripple, Sample};
 use crate::raw::Core;
+use crate::time::Alarm;
 use crate::trace;
 
 pub(crate) enum Effect {
@@ -26,6 +27,7 @@ pub(crate) enum Effect {
     DropWaker(Waker),
     DropJob(Arc<Job>),
     DropCore(Arc<Core>),
+    DropAlarm(Alarm),
     Call(Box<dyn FnOnce()>),
 }
 
@@ -43,7 +45,8 @@ pub(crate) struct Effects {
 
 #[derive(Default)]
 struct Rest {
-    list: SmallVec<[Effect; 2]>,
+    /// Room for all that a claimed and contended lock leads to, without allocating.
+    list: SmallVec<[Effect; 12]>,
     ripple: Ripple,
 }
 
@@ -90,6 +93,13 @@ impl Effects {
         self.list(Effect::Call(Box::new(work)));
     }
 
+    /// As `call`, for a warning that nobody may want.
+    pub(crate) fn warn(&mut self, work: impl FnOnce() + 'static) {
+        if self.watching.warnings {
+            self.call(work);
+        }
+    }
+
     pub(crate) fn drop_later(&mut self, value: impl Sized + 'static) {
         self.call(move || drop(value));
     }
@@ -110,7 +120,7 @@ impl Effects {
         // Waking comes first. A panicking subscriber must not lose a wake-up, and a real-time thread
         // that gave up an inherited deadline before waking the waiter could be preempted in between.
         let mut changed = Changed(SmallVec::new());
-        let mut others = SmallVec::<[Effect; 2]>::new();
+        let mut others = SmallVec::<[Effect; 12]>::new();
         for effect in list {
             match effect {
                 Effect::Wake(waker) => waker.wake(),
@@ -132,6 +142,7 @@ impl Effects {
                 Effect::DropWaker(waker) => drop(waker),
                 Effect::DropJob(job) => drop(job),
                 Effect::DropCore(core) => drop(core),
+                Effect::DropAlarm(alarm) => drop(alarm),
                 Effect::Wake(_) | Effect::Moved(_) | Effect::Settle(_) => {
                     unreachable!("done above")
                 }
@@ -141,7 +152,7 @@ impl Effects {
 }
 
 /// Jobs whose executor is told of their new deadline on drop, so also after a panic.
-struct Changed(SmallVec<[Arc<Job>; 2]>);
+struct Changed(SmallVec<[Arc<Job>; 6]>);
 
 impl Drop for Changed {
     fn drop(&mut self) {

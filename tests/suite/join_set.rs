@@ -59,7 +59,8 @@ fn dropping_aborts_and_detaching_ends_only_the_loan() {
             set.detach_all();
             set.spawn(pending::<()>().map(|()| drop(counted)));
         });
-        (urgent.await.unwrap(), until(10).await);
+        urgent.await.unwrap();
+        until(10).await;
         assert_eq!((dropped.load(SeqCst), seen.entries()), (1, vec![None]));
     });
 }

@@ -1,14 +1,18 @@
 //! The library as its users see it. Logic runs on virtual time or is polled by hand.
 
 mod analysis;
+mod blocking;
 mod channel;
 mod current_thread;
 mod futurelock;
 mod inheritance;
 mod join_set;
+mod libraries;
 mod migration;
 mod mutex;
 mod overload;
+#[cfg(target_os = "linux")]
+mod pausing;
 mod periodic;
 mod preemption;
 mod properties;

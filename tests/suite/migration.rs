@@ -45,7 +45,9 @@ fn a_large_future_overflows_no_stack() {
             set.spawn(large());
         }
         let mut set = JoinSet::new();
+        #[expect(clippy::redundant_closure_call, reason = "a stack frame for each large future")]
         set.insert((|| presync::spawn(large()))());
+        #[expect(clippy::redundant_closure_call, reason = "likewise")]
         set.insert((|| Handle::current().spawn_with_deadline(LONG, large()))());
         spawn_in_set(&mut set);
         set.join_all().await

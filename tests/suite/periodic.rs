@@ -165,3 +165,64 @@ fn admission_refuses_with_a_reason_until_capacity_returns() {
         assert!(admit(10).is_ok());
     });
 }
+
+#[test]
+fn a_spawned_cycle_is_urgent_from_its_first_release_and_counts_only_its_jobs() {
+    let mut simulation = simulation(1);
+    simulation.run(async {
+        let busy = job(1000, work(500));
+        until(0).await;
+        let control = Periodic::new(ms(10)).deadline(ms(3)).spawn(async |mut cycle| {
+            for _ in 0..3 {
+                cycle.next().await;
+                work(1).await;
+            }
+            now_ms()
+        });
+        assert_eq!(control.await.unwrap(), 21);
+        busy.await.unwrap();
+    });
+    assert_eq!((simulation.metrics().total.jobs, simulation.metrics().total.misses), (3 + 1, 0));
+}
+
+#[test]
+fn a_cycle_can_move_its_release_and_change_its_period() {
+    simulation(1).run(async {
+        let control = Periodic::new(ms(10)).budget(ms(1)).spawn(async |mut cycle| {
+            cycle.next().await;
+            cycle.set_next_release(at(7));
+            assert_eq!(cycle.next().await.deadline, at(17));
+            cycle.set_period(ms(4));
+            assert_eq!((cycle.next().await.deadline, now_ms()), (at(15), 11));
+            // Also while it is being waited for.
+            assert!(presync::time::timeout(ms(1), cycle.next()).await.is_err());
+            cycle.set_next_release(at(13));
+            assert_eq!(
+                (cycle.next().await.at, presync::Deadline::own()),
+                (at(13), Some(at(17).into()))
+            );
+            assert_eq!((cycle.next_release(), cycle.period(), cycle.skipped()), (at(17), ms(4), 0));
+        });
+        control.await.unwrap();
+    });
+}
+
+#[test]
+fn claims_follow_a_moved_release() {
+    for (release, logged) in [(5, 11), (20, 7)] {
+        simulation(2).run(async move {
+            let state = shared(presync::sync::Mutex::new(()));
+            let cycle = Periodic::new(ms(10)).deadline(ms(3)).claim(state, ms(0));
+            cycle.spawn(async move |mut cycle| {
+                drop((cycle.next().await, state.lock().await));
+                cycle.set_next_release(at(release));
+                work(2).await;
+                drop((cycle.next().await, state.lock().await));
+            });
+            let logger = job(None, async move {
+                (until(1).await, state.lock().hold(ms(6)).await, work(6).await)
+            });
+            assert_eq!(logger.await.unwrap(), logged);
+        });
+    }
+}

@@ -1,8 +1,7 @@
-//! Standby threads. Workers are held at gates, so a job that ends can only have preempted.
+//! Standby threads. Workers are held in polls that compute, so a job that ends has preempted.
 
 use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::mpsc;
 
 use presync::Preemption::{Auto, Off};
 use presync::sync::Mutex;
@@ -21,7 +20,7 @@ fn stays_queued(runtime: &Runtime, when: Deadline) -> bool {
 #[test]
 fn every_kind_of_wake_preempts() {
     let (runtime, mutex) = (runtime(2, Auto), shared(Mutex::new(())));
-    let _gates = [(); 2].map(|()| occupy(&runtime, Deadline::NEVER));
+    let _gates = [(); 2].map(|()| compute(&runtime, Deadline::NEVER));
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, held) = (listener.local_addr().unwrap(), mutex.try_lock().unwrap());
     let job = runtime.spawn_with_deadline(LONG, async move {
@@ -48,20 +47,19 @@ fn a_job_woken_by_the_long_poll_itself_preempts_it_even_after_many_short_ones() 
         for _ in 0..5000 {
             presync::spawn_with_deadline(LONG, async {}).await.unwrap();
         }
-        let (ran, has_run) = mpsc::channel();
-        presync::spawn_with_deadline(LONG, async move { ran.send(()) });
-        has_run.recv()
+        let job = presync::spawn_with_deadline(LONG, async {});
+        spin_until(|| job.is_finished());
     });
-    assert_eq!(runtime.block_on(long).unwrap(), Ok(()));
+    runtime.block_on(long).unwrap();
 }
 
 #[test]
 fn each_more_urgent_job_preempts_again_up_to_the_bound() {
     watchdog();
     let runtime = Builder::new().worker_threads(1).standby_threads(2).build().unwrap();
-    let _gates = [occupy(&runtime, due(50)), occupy(&runtime, due(40))];
+    let _gates = [compute(&runtime, due(50)), compute(&runtime, due(40))];
     assert!(stays_queued(&runtime, due(40)) && stays_queued(&runtime, Deadline::NEVER));
-    let last = occupy(&runtime, due(30));
+    let last = compute(&runtime, due(30));
     assert!(stays_queued(&runtime, due(20)));
     drop(last);
     eventually(|| runtime.metrics().queue_depth == 2);
@@ -70,7 +68,7 @@ fn each_more_urgent_job_preempts_again_up_to_the_bound() {
 #[test]
 fn off_never_preempts() {
     let runtime = runtime(1, Off);
-    let _gate = occupy(&runtime, Deadline::NEVER);
+    let _gate = compute(&runtime, Deadline::NEVER);
     assert!(stays_queued(&runtime, due(1)));
     assert_eq!(runtime.preemption(), PreemptionSupport::Cooperative);
 }
@@ -84,8 +82,8 @@ fn concurrency_falls_back_as_polls_return() {
             presync::checkpoint().await;
         }
     });
-    let preempted = occupy(&runtime, due(20));
-    let urgent = occupy(&runtime, due(10));
+    let preempted = compute(&runtime, due(20));
+    let urgent = compute(&runtime, due(10));
     drop(preempted);
     let before = polls.load(SeqCst);
     assert!(stays_queued(&runtime, due(30)));
@@ -98,9 +96,7 @@ fn concurrency_falls_back_as_polls_return() {
 #[test]
 fn a_running_holder_is_protected_while_it_inherits() {
     let (runtime, mutex) = (runtime(1, Auto), shared(Mutex::new(())));
-    let (gate, opened) = mpsc::channel::<()>();
-    runtime.spawn(async move { (mutex.lock().await, opened.recv()).1 });
-    eventually(|| mutex.try_lock().is_err());
+    let gate = compute_with(&runtime, Deadline::NEVER, || mutex.try_lock().unwrap());
     let mut waiter = hand(10, mutex.lock());
     assert!(waiter.poll().is_pending() && stays_queued(&runtime, due(20)));
     drop(waiter);

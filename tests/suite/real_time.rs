@@ -138,3 +138,61 @@ fn without_the_privilege_the_error_says_how_to_get_it() {
         Err(error) => assert!(error.to_string().contains("setcap cap_sys_nice"), "{error}"),
     }
 }
+
+fn own_priority() -> u8 {
+    priority(gettid().as_raw_nonzero().get())
+}
+
+#[test]
+fn background_polls_are_demoted_under_a_nice_value_that_cannot_be_lowered() {
+    let niced = std::thread::spawn(|| {
+        rustix::process::setpriority_process(Some(gettid()), 5).unwrap();
+        let runtime = real_time(Builder::new().worker_threads(1))?;
+        let look = async { (own_priority(), rustix::process::getpriority_process(Some(gettid()))) };
+        runtime.block_on(runtime.spawn(look)).ok()
+    });
+    assert!(niced.join().unwrap().is_none_or(|seen| seen == (0, Ok(5))));
+}
+
+#[test]
+fn libraries_run_below_jobs_and_the_io_role_stays_with_whoever_waits() {
+    let Some(runtime) = real_time(Builder::new().worker_threads(1).thread_name("role")) else {
+        return;
+    };
+    let io_priorities = || {
+        let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
+        let io = threads.filter(|thread| {
+            std::fs::read_to_string(thread.path().join("comm"))
+                .is_ok_and(|name| name == "role-io\n")
+        });
+        io.map(|thread| priority(thread.file_name().to_str().unwrap().parse().unwrap()))
+            .collect::<Vec<_>>()
+    };
+    eventually(|| io_priorities() == [49; 2]);
+    runtime.block_on(async {
+        let blocks = async {
+            (own_priority(), tokio::task::block_in_place(|| std::thread::sleep(ms(20)))).0
+        };
+        assert_eq!(tokio::spawn(blocks).await.unwrap(), 0);
+        eventually(|| io_priorities().iter().filter(|&&priority| priority == 49).count() == 2);
+        assert_eq!(tokio::task::spawn_blocking(own_priority).await.unwrap(), 0);
+    });
+}
+
+#[test]
+fn a_priority_is_passed_on_through_a_second_internal_lock() {
+    let Some(runtime) = real_time(Builder::new().worker_threads(1)) else { return };
+    let (outer, inner) = (shared(Lock::new(())), shared(Lock::new(())));
+    let held = inner.lock();
+    let middle = std::thread::spawn(|| drop((outer.lock(), inner.lock())));
+    eventually(|| outer.is_locked());
+    std::thread::sleep(ms(20));
+    runtime.spawn_with_deadline(LONG, async { drop(outer.lock()) });
+    // The 18th field is the priority in effect, which is negative for a real-time one.
+    eventually(|| {
+        let stat = std::fs::read_to_string("/proc/thread-self/stat").unwrap();
+        stat.rsplit_once(") ").unwrap().1.split(' ').nth(15).unwrap().starts_with('-')
+    });
+    drop(held);
+    middle.join().unwrap();
+}

@@ -25,7 +25,7 @@ async fn tokios_facilities_need_no_set_up() -> Result<(), Box<dyn std::error::Er
                 server.write_u8(byte).await.unwrap();
             }
         });
-        // Enough round trips for the IO thread to begin polling.
+        // Enough round trips for the IO thread to poll the tasks itself.
         for byte in (0..=255).cycle().take(2000) {
             client.write_u8(byte).await?;
             assert_eq!(client.read_u8().await?, byte);
@@ -212,7 +212,7 @@ fn an_idle_runtime_stops_waking_up() {
         let read = |path: std::path::PathBuf| std::fs::read_to_string(path.join("status")).ok();
         let ours: Vec<String> =
             threads.filter_map(read).filter(|status| status.starts_with("Name:\tidle")).collect();
-        assert_eq!(ours.len(), 8);
+        assert_eq!(ours.len(), 11);
         ours.iter()
             .flat_map(|status| status.lines())
             .filter(|line| line.contains("ctxt") || line.starts_with("State"))

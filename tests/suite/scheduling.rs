@@ -166,3 +166,77 @@ fn every_worker_is_used() {
         assert_eq!(results.iter().filter(|result| result.is_leader()).count(), 1);
     }
 }
+
+/// Yields until the scheduler takes this task's polls to be brief, and its wakes to need no thread.
+async fn become_brief() {
+    for _ in 0..2000 {
+        yield_now().await;
+    }
+}
+
+#[test]
+fn a_task_is_not_stuck_behind_a_waker_that_was_expected_to_be_brief() {
+    for (preemption, others) in [(Off, 0), (Off, 1), (presync::Preemption::Auto, 1)] {
+        let runtime = runtime(2, preemption);
+        for _ in 0..others {
+            runtime.spawn(async {
+                loop {
+                    yield_now().await;
+                }
+            });
+        }
+        for when in [Deadline::NEVER, due(1)] {
+            for woken in [1, 40] {
+                let waker = runtime.spawn_with_deadline(when, async move {
+                    become_brief().await;
+                    let tasks: Vec<_> =
+                        (0..woken).map(|_| presync::spawn_with_deadline(when, async {})).collect();
+                    spin_until(|| tasks.iter().all(presync::JoinHandle::is_finished));
+                });
+                runtime.block_on(waker).unwrap();
+            }
+        }
+    }
+}
+
+/// The bound in time is a benchmark. This shows that the wait ends though the waker's thread always
+/// has something more urgent, and the other thread something less.
+#[test]
+fn a_job_that_a_busy_thread_keeps_goes_to_one_with_less_urgent_work() {
+    let (runtime, done) = (runtime(2, Off), shared(AtomicBool::new(false)));
+    let until_done = async || {
+        while !done.load(SeqCst) {
+            yield_now().await;
+        }
+    };
+    runtime.spawn_with_deadline(due(30), until_done());
+    let urgent = runtime.spawn_with_deadline(due(10), async move {
+        become_brief().await;
+        presync::spawn_with_deadline(due(20), async { done.store(true, SeqCst) });
+        until_done().await;
+    });
+    runtime.block_on(urgent).unwrap();
+}
+
+#[test]
+fn one_worker_keeps_the_exact_order_however_jobs_are_woken() {
+    let (runtime, order) = (runtime(1, Off), Log::new());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let dues: Vec<u64> = (0..300).map(|_| rng.u64(1..40)).collect();
+    let mut expected: Vec<(u64, usize)> = dues.iter().copied().zip(0..).collect();
+    expected.sort_unstable();
+    for brief in [false, true] {
+        let dues = dues.clone();
+        let spawner = runtime.spawn(async move {
+            if brief {
+                become_brief().await;
+            }
+            let jobs = dues.into_iter().zip(0..).map(|job| {
+                presync::spawn_with_deadline(due(job.0), async move { order.push(job) })
+            });
+            futures::future::try_join_all(jobs.collect::<Vec<_>>()).await
+        });
+        runtime.block_on(spawner).unwrap().unwrap();
+    }
+    assert_eq!(order.entries(), expected.repeat(2));
+}

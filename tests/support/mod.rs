@@ -1,7 +1,7 @@
 //! What the test binaries share. Each helper that starts something also starts the time-out.
 #![allow(dead_code, reason = "each binary uses a part")]
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -100,7 +100,66 @@ pub fn runtime(workers: usize, preemption: Preemption) -> Runtime {
     Builder::new().worker_threads(workers).preemption(preemption).build().unwrap()
 }
 
-/// Keeps a thread inside a poll until the result is dropped. Returns once that poll has begun.
+/// A poll that uses its core until this is dropped.
+pub struct Computing {
+    stop: Arc<AtomicBool>,
+    /// Where `/proc` has its thread.
+    folder: std::path::PathBuf,
+}
+
+impl Computing {
+    /// It makes no call that sleeps, so it does only while it is paused.
+    pub fn is_paused(&self) -> bool {
+        std::fs::read_to_string(self.folder.join("status")).unwrap().contains("State:\tS")
+    }
+}
+
+impl Drop for Computing {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+    }
+}
+
+/// Returns once that poll has begun.
+#[track_caller]
+pub fn compute(runtime: &Runtime, when: Deadline) -> Computing {
+    compute_with(runtime, when, || ())
+}
+
+/// As `compute`, keeping what `prepare` returns meanwhile.
+#[track_caller]
+pub fn compute_with<T: 'static>(
+    runtime: &Runtime,
+    when: Deadline,
+    prepare: impl FnOnce() -> T + Send + 'static,
+) -> Computing {
+    let (poll, begun) = computation(prepare);
+    runtime.spawn_with_deadline(when, async { poll() });
+    begun()
+}
+
+/// What such a poll does, and what waits for it to begin.
+pub fn computation<T>(
+    prepare: impl FnOnce() -> T + Send,
+) -> (impl FnOnce() + Send, impl FnOnce() -> Computing) {
+    let ((began, has_begun), stop) = (mpsc::channel(), Arc::new(AtomicBool::new(false)));
+    let stopped = Arc::clone(&stop);
+    let poll = move || {
+        let _kept = prepare();
+        began.send(std::fs::canonicalize("/proc/thread-self").unwrap_or_default()).unwrap();
+        spin_until(|| stopped.load(SeqCst));
+    };
+    (poll, move || Computing { stop, folder: has_begun.recv().unwrap() })
+}
+
+/// Waits without sleeping, so that the poll keeps its place.
+pub fn spin_until(mut condition: impl FnMut() -> bool) {
+    while !condition() {
+        std::hint::spin_loop();
+    }
+}
+
+/// Keeps a thread asleep inside a poll until the result is dropped. Returns once that poll has begun.
 #[track_caller]
 pub fn occupy(runtime: &Runtime, when: Deadline) -> mpsc::Sender<()> {
     let ((began, has_begun), (gate, opened)) = (mpsc::channel(), mpsc::channel());

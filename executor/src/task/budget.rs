@@ -3,7 +3,7 @@
 //! Each time the budget is used up, it is refilled and the deadline moves one period later. So the
 //! task's demand up to any deadline is what it declared, whatever it really does.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
@@ -16,13 +16,18 @@ use crate::trace;
 const SHORTEST_CHECK: Duration = Duration::from_micros(20);
 
 #[derive(Default)]
-pub(crate) struct Budget(Lock<Option<Server>>);
+pub(crate) struct Budget {
+    server: Lock<Option<Server>>,
+    bell: OnceLock<Waker>,
+}
 
 struct Server {
     job: Weak<Job>,
     budget: Duration,
     period: Duration,
     deadline: Time,
+    /// The task has overrun, which has moved `deadline`.
+    postponed: bool,
     left: Duration,
     /// While the task is on a processor.
     meter: Option<Meter>,
@@ -60,8 +65,10 @@ impl Budget {
         period: Duration,
         deadline: Time,
     ) -> Time {
-        let mut server = self.0.lock();
-        if let Some(owing) = server.as_ref().filter(|server| server.deadline >= deadline) {
+        let mut server = self.server.lock();
+        if let Some(owing) =
+            server.as_ref().filter(|server| server.postponed && server.deadline >= deadline)
+        {
             return owing.deadline;
         }
         let job = Arc::downgrade(job);
@@ -70,6 +77,7 @@ impl Budget {
             budget,
             period,
             deadline,
+            postponed: false,
             left: budget,
             meter: None,
             alarm: None,
@@ -94,7 +102,8 @@ impl Budget {
 
     /// Charges what `used` returns, and keeps an alarm set for when the rest will be gone.
     fn account(self: &Arc<Self>, used: impl FnOnce(&mut Server, &Job) -> Duration) {
-        let mut guard = self.0.lock();
+        let bell = self.bell.get_or_init(|| Arc::new(Bell(Arc::downgrade(self))).into());
+        let mut guard = self.server.lock();
         let Some((server, job)) =
             guard.as_mut().and_then(|server| server.job.upgrade().map(|job| (server, job)))
         else {
@@ -105,7 +114,7 @@ impl Budget {
         let alarm = server.meter.as_ref().map(|meter| {
             let wait =
                 if meter.cpu.is_some() { server.left.max(SHORTEST_CHECK) } else { server.left };
-            Alarm::new(now() + wait, Waker::from(Arc::new(Bell(Arc::downgrade(self)))))
+            Alarm::new(now() + wait, bell.clone())
         });
         let (rung, new) = (std::mem::replace(&mut server.alarm, alarm), server.deadline);
         drop(guard);
@@ -127,6 +136,7 @@ impl Server {
         let (over, budget) = ((used - self.left).as_nanos(), self.budget.as_nanos());
         let refills = u32::try_from(over / budget + 1).unwrap_or(u32::MAX);
         self.left = self.budget - Duration::from_nanos((over % budget) as u64);
+        self.postponed = true;
         self.deadline = self.deadline + self.period.saturating_mul(refills);
     }
 }

@@ -12,6 +12,7 @@ use presync_sync::Deadline;
 use super::cell::{Cell, Life};
 use super::miss::{MissHandler, Watch};
 use super::{JoinHandle, Miss, MissPolicy, Runnable, Supervision};
+use crate::Periodic;
 use crate::runtime::{Handle, NO_RUNTIME, Shared, current, schedule};
 
 /// Evaluates `$use` with `$future`, boxed first if copies of it down the stack could overflow that.
@@ -158,6 +159,27 @@ impl Builder {
     {
         let host = current().expect(NO_RUNTIME);
         boxed_if_large!(future: F => self.start(host, future))
+    }
+
+    /// As [`Periodic::spawn`], with this builder's name, miss policy and handler.
+    ///
+    /// # Panics
+    ///
+    /// Outside a runtime.
+    #[track_caller]
+    pub fn spawn_periodic<B, F>(self, cycle: Periodic, body: B) -> JoinHandle<F::Output>
+    where
+        B: FnOnce(Periodic) -> F + Send + 'static,
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        let (host, first) = (current().expect(NO_RUNTIME), cycle.first_deadline());
+        // Spawned without a deadline, its start counts as no job and cannot miss.
+        let dispatch = |shared: &Shared, task: Runnable| {
+            task.metadata().set_deadline(first);
+            shared.push(task);
+        };
+        let future = async move { Box::pin(body(cycle)).await };
+        self.deadline(Deadline::NEVER).start_with(host, future, dispatch)
     }
 
     /// Starts the task on `handle`'s runtime.

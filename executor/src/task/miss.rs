@@ -42,6 +42,7 @@ pub(crate) struct Watch {
     handler: Option<MissHandler>,
     /// Whoever takes this acts on the miss, so that happens once.
     armed: Lock<Option<Armed>>,
+    bell: Waker,
 }
 
 struct Armed {
@@ -52,7 +53,12 @@ struct Armed {
 
 impl Watch {
     pub(super) fn new(policy: MissPolicy, handler: Option<MissHandler>) -> Arc<Self> {
-        Arc::new(Self { policy, handler, armed: Lock::new(None) })
+        Arc::new_cyclic(|watch| Self {
+            policy,
+            handler,
+            armed: Lock::new(None),
+            bell: Arc::new(Bell(Weak::clone(watch))).into(),
+        })
     }
 
     /// Another watch with the same policy and handler.
@@ -60,9 +66,9 @@ impl Watch {
         Self::new(self.policy, self.handler.clone())
     }
 
-    pub(crate) fn arm(self: &Arc<Self>, job: &Arc<Job>, deadline: Time) {
+    pub(crate) fn arm(&self, job: &Arc<Job>, deadline: Time) {
         let clock = job.host().expect("a task has a host").clock();
-        let waker = Waker::from(Arc::new(Bell(Arc::downgrade(self))));
+        let waker = self.bell.clone();
         // Locked first, since the alarm may ring at once.
         let mut armed = self.armed.lock();
         let alarm = (!deadline.is_never()).then(|| clock.alarm(deadline, waker));

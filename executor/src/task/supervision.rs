@@ -11,7 +11,7 @@ use super::miss::Watch;
 pub(crate) struct Supervision {
     pub watch: Option<Arc<Watch>>,
     /// One for each `Periodic` in the task that has a budget. Each is charged for all of its polls.
-    pub budgets: Lock<Vec<Arc<Budget>>>,
+    budgets: Lock<Option<Arc<[Arc<Budget>]>>>,
     pub console_span: OnceLock<tracing::Id>,
 }
 
@@ -32,20 +32,30 @@ impl Supervision {
     /// The task has been given a processor.
     #[inline]
     pub(crate) fn dispatched(task: &Job) {
-        Self::budgets(task).iter().for_each(Budget::start);
+        Self::each_budget(task, Budget::start);
     }
 
     /// The task has left its processor.
     #[inline]
     pub(crate) fn descheduled(task: &Job) {
-        Self::budgets(task).iter().for_each(Budget::stop);
+        Self::each_budget(task, Budget::stop);
     }
 
     #[inline]
-    fn budgets(task: &Job) -> Vec<Arc<Budget>> {
-        task.attachment::<Self>()
-            .map(|supervision| supervision.budgets.lock().clone())
-            .unwrap_or_default()
+    fn each_budget(task: &Job, visit: impl Fn(&Arc<Budget>)) {
+        let budgets =
+            task.attachment::<Self>().and_then(|supervision| supervision.budgets.lock().clone());
+        budgets.iter().flat_map(|budgets| budgets.iter()).for_each(visit);
+    }
+
+    /// The list is replaced, so that a poll can share it without copying.
+    pub(crate) fn change_budgets(&self, change: impl FnOnce(&mut Vec<Arc<Budget>>)) {
+        let mut slot = self.budgets.lock();
+        let mut budgets = slot.as_deref().unwrap_or_default().to_vec();
+        change(&mut budgets);
+        let old = slot.replace(budgets.into());
+        drop(slot);
+        drop(old);
     }
 
     #[inline]

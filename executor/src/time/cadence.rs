@@ -30,8 +30,15 @@ pub(super) struct Cadence {
 impl Cadence {
     #[track_caller]
     pub(super) fn new(first: Time, period: Duration) -> Self {
+        let mut cadence = Self { period, missed: Missed::Skip, next: first };
+        cadence.set_period(period);
+        cadence
+    }
+
+    #[track_caller]
+    pub(super) fn set_period(&mut self, period: Duration) {
         assert!(!period.is_zero(), "the period must be longer than zero");
-        Self { period, missed: Missed::Skip, next: first }
+        self.period = period;
     }
 
     pub(super) fn advance(&mut self) {

@@ -14,13 +14,14 @@ use super::Missed;
 use super::cadence::Cadence;
 use crate::analysis::AdmissionError;
 use crate::analysis::admission::Reservation;
-use crate::task::{Budget, Control, Supervision, Watch};
+use crate::task::{Budget, Builder, Control, JoinHandle, Supervision, Watch};
 use crate::taskset::{Task, TaskSet};
 use crate::trace;
 
 /// Runs the task that uses it as one job per period.
 ///
-/// From the first [`next`](Periodic::next) it sets that task's deadline, and once it is dropped
+/// [`spawn`](Periodic::spawn) starts such a task. In any other task it sets the deadline from the
+/// first [`next`](Periodic::next), which a background task may take long to reach, and once it is dropped
 /// the task is background work. Use one per task, or give each a `with_deadline(Deadline::NEVER, ..)`
 /// scope of its own. On another executor it keeps time, claims locks and reports misses.
 ///
@@ -29,12 +30,13 @@ use crate::trace;
 /// # use presync_sync::Mutex;
 /// # use std::{sync::Arc, time::Duration};
 /// let state = Arc::new(Mutex::new(0));
-/// let mut cycle = Periodic::new(Duration::from_millis(2))
+/// let cycle = Periodic::new(Duration::from_millis(2))
 ///     .deadline(Duration::from_millis(1))
 ///     .claim(&state, Duration::from_micros(100));
 ///
 /// let runtime = Runtime::new()?;
-/// let control = runtime.spawn(async move {
+/// let _entered = runtime.enter();
+/// let control = cycle.spawn(async move |mut cycle| {
 ///     for _ in 0..3 {
 ///         cycle.next().await;
 ///         *state.lock().await += 1;
@@ -46,7 +48,8 @@ use crate::trace;
 #[must_use]
 pub struct Periodic {
     cadence: Cadence,
-    relative: Duration,
+    /// `None` follows the period.
+    relative: Option<Duration>,
     budget: Option<Duration>,
     locks: Vec<(Claimable, Duration, Site)>,
     site: Site,
@@ -56,6 +59,7 @@ pub struct Periodic {
     claims: Vec<Claim>,
     /// For the job after it, so that no long hold can begin between this one's unlock and its end.
     next_claims: Vec<Claim>,
+    last_release: Option<Time>,
     skipped: u64,
     skipped_before: u64,
     pub(crate) reservation: Option<Reservation>,
@@ -109,7 +113,7 @@ impl Periodic {
     pub fn new(period: Duration) -> Self {
         Self {
             cadence: Cadence::new(Time::DAWN, period),
-            relative: period,
+            relative: None,
             budget: None,
             locks: Vec::new(),
             site: Location::caller(),
@@ -117,6 +121,7 @@ impl Periodic {
             stage: Stage::Unstarted,
             claims: Vec::new(),
             next_claims: Vec::new(),
+            last_release: None,
             skipped: 0,
             skipped_before: 0,
             reservation: None,
@@ -125,7 +130,7 @@ impl Periodic {
 
     /// Makes each job due this long after its release.
     pub fn deadline(mut self, relative: Duration) -> Self {
-        self.relative = relative;
+        self.relative = Some(relative);
         self
     }
 
@@ -162,6 +167,83 @@ impl Periodic {
         assert!(!budget.is_zero(), "the budget must be longer than zero");
         self.budget = Some(budget).filter(|&budget| !(now() + budget).is_never());
         self
+    }
+
+    /// Spawns a task that runs `body` with this cycle, and is as urgent as its first job from the
+    /// start. For a name or a miss policy, use [`Builder::spawn_periodic`].
+    ///
+    /// # Panics
+    ///
+    /// Outside a runtime.
+    #[track_caller]
+    pub fn spawn<B, F>(self, body: B) -> JoinHandle<F::Output>
+    where
+        B: FnOnce(Self) -> F + Send + 'static,
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        Builder::new().spawn_periodic(self, body)
+    }
+
+    /// When its first job would be due, were that released as soon as it can be.
+    pub(crate) fn first_deadline(&self) -> Time {
+        self.cadence.next.max(now()) + self.relative()
+    }
+
+    fn relative(&self) -> Duration {
+        self.relative.unwrap_or(self.cadence.period)
+    }
+
+    /// The time between releases.
+    pub fn period(&self) -> Duration {
+        self.cadence.period
+    }
+
+    /// When the next job is to be released. Before the first, that is now unless it was set.
+    pub fn next_release(&self) -> Instant {
+        if self.cadence.next == Time::DAWN { now() } else { self.cadence.next }.instant()
+    }
+
+    /// Moves the next release, with its deadline and claims. Later ones follow a period apart.
+    ///
+    /// ```
+    /// # use presync_executor::{Periodic, sim::{self, Simulation}};
+    /// # use std::time::Duration;
+    /// # Simulation::new(1).run(async {
+    /// let mut cycle = Periodic::new(Duration::from_millis(10));
+    /// cycle.next().await;
+    /// // The bus turns out to be 2 ms behind us.
+    /// cycle.set_next_release(cycle.next_release() + Duration::from_millis(2));
+    /// cycle.next().await;
+    /// assert_eq!(sim::elapsed(), Duration::from_millis(12));
+    /// # });
+    /// ```
+    pub fn set_next_release(&mut self, at: Instant) {
+        self.move_to(at.into());
+    }
+
+    /// Changes the period, so that the next release comes this long after the last. Claims follow,
+    /// and so does the deadline of later jobs unless [one was set](Periodic::deadline).
+    ///
+    /// An [admission](crate::Handle::admit) is not checked again: admit the shortest period.
+    ///
+    /// # Panics
+    ///
+    /// If `period` is zero.
+    #[track_caller]
+    pub fn set_period(&mut self, period: Duration) {
+        self.cadence.set_period(period);
+        self.move_to(self.last_release.map_or(self.cadence.next, |last| last + period));
+    }
+
+    fn move_to(&mut self, release: Time) {
+        self.cadence.next = release;
+        // The claims are the task's, whichever of its scopes calls this.
+        let Some(job) = self.bound.as_ref().map(|bound| Arc::clone(&bound.job)) else { return };
+        job.as_current(|| match self.stage {
+            Stage::Unstarted => {}
+            Stage::Sleeping(..) => self.prepare(0, Requeue::Needed),
+            Stage::Running(..) => self.claim_next_job(),
+        });
     }
 
     /// How many releases have been skipped in all.
@@ -217,7 +299,7 @@ impl Periodic {
             self.cadence.period.min(TaskSet::MAX_TIME),
             budget,
         );
-        Ok(Task { deadline: self.relative.min(TaskSet::MAX_TIME), ..task })
+        Ok(Task { deadline: self.relative().min(TaskSet::MAX_TIME), ..task })
     }
 
     fn bind(&mut self) {
@@ -238,11 +320,11 @@ impl Periodic {
             let budget =
                 supervision.as_ref().filter(|_| self.budget.is_some()).map(|supervision| {
                     let budget = Arc::<Budget>::default();
-                    supervision.budgets.lock().push(Arc::clone(&budget));
+                    supervision.change_budgets(|budgets| budgets.push(Arc::clone(&budget)));
                     budget
                 });
             let _console =
-                trace::console_periodic(&job, self.site, self.cadence.period, self.relative);
+                trace::console_periodic(&job, self.site, self.cadence.period, self.relative());
             self.bound =
                 Some(Bound { watch: tasks_watch.map(|watch| watch.twin()), job, budget, _console });
         }
@@ -253,9 +335,7 @@ impl Periodic {
             watch.inspect(|watch| watch.disarm(Time::DAWN));
             if let Some(budget) = budget {
                 Supervision::get_or_attach(job.root())
-                    .budgets
-                    .lock()
-                    .retain(|other| !Arc::ptr_eq(other, &budget));
+                    .change_budgets(|budgets| budgets.retain(|other| !Arc::ptr_eq(other, &budget)));
             }
             job.set_deadline(Time::NEVER);
         }
@@ -265,24 +345,24 @@ impl Periodic {
     fn prepare(&mut self, skipped: u64, requeue: Requeue) {
         let Bound { job, watch, budget, .. } = self.bound.as_ref().expect("bound by `next`");
         let (release, period) = (self.cadence.next, self.cadence.period);
-        let deadline = release + self.relative;
+        let deadline = release + self.relative();
         if skipped > 0 {
             self.skipped += skipped;
             job.record(Sample::Skipped(skipped));
             trace::skip(job, skipped);
         }
-        // The new claims are placed before the old ones go, so the locks are never unclaimed.
+
         let claim = |(lock, within, site): &(Claimable, Duration, Site)| {
             lock.claim_for_job(release + *within, deadline, site)
         };
-        let old = (std::mem::take(&mut self.claims), std::mem::take(&mut self.next_claims));
+
         watch.as_ref().inspect(|watch| watch.disarm(Time::DAWN));
         job.set_deadline(budget.as_ref().zip(self.budget).map_or(deadline, |(server, budget)| {
             server.stop();
             server.release(job, budget, period, deadline)
         }));
-        self.claims.extend(self.locks.iter().map(claim));
-        drop(old);
+        replace(&mut self.claims, self.locks.iter().map(claim));
+        self.next_claims.clear();
         watch.as_ref().inspect(|watch| watch.arm(job, deadline));
         self.stage = Stage::Sleeping(Timer::new(release), requeue);
     }
@@ -291,24 +371,30 @@ impl Periodic {
         let Bound { job, budget, .. } = self.bound.as_ref().expect("bound by `next`");
         budget.iter().for_each(Budget::start);
         let at = self.cadence.next;
-        let deadline = at + self.relative;
+        let deadline = at + self.relative();
         let mut activation = Activation::release(job, at, deadline);
         if let Some(activation) = &mut activation {
             activation.start(job, now);
         }
         self.stage = Stage::Running(activation);
+        self.last_release = Some(at);
         self.cadence.advance();
-        let next = self.cadence.next;
-        self.next_claims.extend(self.locks.iter().map(|(lock, within, site)| {
-            lock.claim_for_next_job(next + *within, next + self.relative, site)
-        }));
+        self.claim_next_job();
         let skipped = self.skipped - std::mem::replace(&mut self.skipped_before, self.skipped);
         Release { at: at.instant(), deadline: deadline.instant(), skipped }
     }
 
+    fn claim_next_job(&mut self) {
+        let (next, relative) = (self.cadence.next, self.relative());
+        let claim = |(lock, within, site): &(Claimable, Duration, Site)| {
+            lock.claim_for_next_job(next + *within, next + relative, site)
+        };
+        replace(&mut self.next_claims, self.locks.iter().map(claim));
+    }
+
     fn end_job(&mut self, now: Time, outcome: Outcome) {
         let Some(Bound { job, watch, .. }) = &self.bound else { return };
-        let (release, deadline) = (self.cadence.next, self.cadence.next + self.relative);
+        let (release, deadline) = (self.cadence.next, self.cadence.next + self.relative());
         let activation = match std::mem::replace(&mut self.stage, Stage::Unstarted) {
             Stage::Running(activation) => activation,
             // Cut off while it was late and still queued.
@@ -322,6 +408,13 @@ impl Periodic {
             activation.end(job, now, outcome);
         }
     }
+}
+
+/// The new claims are placed before the old ones go, so the locks are never unclaimed.
+fn replace(claims: &mut Vec<Claim>, new: impl Iterator<Item = Claim>) {
+    let old = claims.len();
+    claims.extend(new);
+    claims.drain(..old);
 }
 
 impl Drop for Periodic {
@@ -341,7 +434,7 @@ impl Drop for Periodic {
 impl fmt::Debug for Periodic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = f.debug_struct("Periodic");
-        fields.field("period", &self.cadence.period).field("deadline", &self.relative);
+        fields.field("period", &self.cadence.period).field("deadline", &self.relative());
         fields.field("budget", &self.budget).finish_non_exhaustive()
     }
 }

@@ -48,14 +48,14 @@ impl Activation {
     pub fn start(&mut self, job: &Job, now: Time) {
         self.started = now.max(self.release);
         if trace::explains_misses() {
-            self.opening = Some(Box::new(job.root().open_ledger(self.started)));
+            self.opening = Some(job.root().open_ledger(self.started));
         }
     }
 
     /// Closes the account without counting the job.
     pub fn abandon(self, job: &Job) {
-        if self.opening.is_some() {
-            job.root().close_ledger(self.started);
+        if let Some(opening) = self.opening {
+            job.root().close_ledger(opening, self.started);
         }
     }
 
@@ -70,14 +70,11 @@ impl Activation {
             Outcome::Shed => false,
         };
         let tardiness = missed.then(|| now.since(self.deadline));
-        let closing = self.opening.as_ref().map(|_| job.root().close_ledger(now));
+        let parts = self.opening.map(|opening| job.root().close_ledger(opening, now));
         job.record(Sample::Job { outcome, jitter, response, tardiness });
         trace::finish(job, outcome, self.deadline, jitter, response);
         if let Some(tardiness) = tardiness {
-            let mut parts = match (closing, self.opening) {
-                (Some(closing), Some(opening)) => closing.since(&opening),
-                _ => Breakdown::default(),
-            };
+            let mut parts: Breakdown = parts.unwrap_or_default();
             parts.queued += jitter.unwrap_or(response);
             parts.other = response.saturating_sub(parts.running + parts.queued + parts.lock);
             trace::miss(job, self.deadline, response, tardiness, &parts);

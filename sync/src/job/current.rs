@@ -16,10 +16,15 @@ impl Job {
         Scoped::with(&CURRENT, read)
     }
 
+    /// Runs `work` on this job's behalf.
+    pub fn as_current<R>(self: &Arc<Self>, work: impl FnOnce() -> R) -> R {
+        Scoped::set(&CURRENT, self, work)
+    }
+
     /// Runs `work` as a background job of its own.
     #[track_caller]
     pub(crate) fn as_bystander<R>(work: impl FnOnce() -> R) -> R {
-        Scoped::set(&CURRENT, &Job::scope(None, std::panic::Location::caller()), work)
+        Job::scope(None, std::panic::Location::caller()).as_current(work)
     }
 
     /// Runs one poll as this job.

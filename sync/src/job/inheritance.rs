@@ -99,8 +99,8 @@ impl Deadlines {
 /// Jobs whose change has yet to be carried along their edges.
 #[derive(Default)]
 pub(crate) struct Ripple {
-    masked: Vec<Arc<Job>>,
-    changed: Vec<Arc<Job>>,
+    masked: SmallVec<[Arc<Job>; 4]>,
+    changed: SmallVec<[Arc<Job>; 4]>,
 }
 
 impl Ripple {
@@ -233,7 +233,7 @@ impl Graph {
 
     /// Carries every pending change to its end.
     pub(crate) fn propagate(&self, effects: &mut Effects) {
-        let mut flushed = Vec::new();
+        let mut flushed = SmallVec::<[Arc<Job>; 4]>::new();
         loop {
             if let Some(job) = effects.ripple().masked.pop() {
                 self.lend(&job, effects);

@@ -35,7 +35,7 @@ pub(crate) struct Breakdown {
 }
 
 impl Breakdown {
-    pub(super) fn since(self, opening: &Self) -> Self {
+    fn since(self, opening: &Self) -> Self {
         Self {
             running: self.running - opening.running,
             queued: self.queued - opening.queued,
@@ -54,9 +54,21 @@ pub(super) struct Ledger {
     waiting_for: Option<LockWait>,
     /// Jobs of this task that are reading it.
     readers: usize,
+    /// What the last of them was given, for the next: a periodic job allocates nothing.
+    spare: Option<Box<Breakdown>>,
 }
 
 impl Ledger {
+    fn new(since: Time, spare: Option<Box<Breakdown>>) -> Self {
+        Self {
+            phase: Phase::Running,
+            since,
+            totals: Breakdown::default(),
+            waiting_for: None,
+            readers: 0,
+            spare,
+        }
+    }
     /// Books the time up to `now` to the present phase.
     fn book(&mut self, now: Time) {
         let elapsed = now.since(self.since);
@@ -109,31 +121,31 @@ impl Job {
     }
 
     /// Starts reading the ledger of a running task, and returns its totals so far.
-    pub(super) fn open_ledger(&self, now: Time) -> Breakdown {
+    pub(super) fn open_ledger(&self, now: Time) -> Box<Breakdown> {
         self.links(|links| {
             self.raise(Flag::Timed);
-            let ledger = links.ledger.get_or_insert_with(|| {
-                let (phase, totals) = (Phase::Running, Breakdown::default());
-                Box::new(Ledger { phase, since: now, totals, waiting_for: None, readers: 0 })
-            });
+            let ledger = links.ledger.get_or_insert_with(|| Box::new(Ledger::new(now, None)));
+            if ledger.readers == 0 {
+                **ledger = Ledger::new(now, ledger.spare.take());
+            }
             ledger.book(now);
             ledger.readers += 1;
-            ledger.totals.clone()
+            let mut opening = ledger.spare.take().unwrap_or_default();
+            *opening = ledger.totals.clone();
+            opening
         })
     }
 
-    /// Stops reading it, and returns its totals.
-    pub(super) fn close_ledger(&self, now: Time) -> Breakdown {
+    /// Stops reading it, and returns what it has gained since `opening`.
+    pub(super) fn close_ledger(&self, opening: Box<Breakdown>, now: Time) -> Breakdown {
         self.links(|links| {
             let ledger = links.ledger.as_mut().expect("the ledger was opened");
             ledger.book(now);
             ledger.readers -= 1;
-            let totals = ledger.totals.clone();
             if ledger.readers == 0 {
-                links.ledger = None;
                 self.lower(Flag::Timed);
             }
-            totals
+            ledger.totals.clone().since(ledger.spare.insert(opening))
         })
     }
 }

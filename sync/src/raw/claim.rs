@@ -123,7 +123,7 @@ impl Core {
             for key in state.claims_answered_by(who) {
                 urgency = urgency.min(state.arbiter.rank(key).urgency);
                 if let Some(Detail::Claim(Purpose::RestOfNest(nest))) =
-                    state.arbiter.party(key).detail.as_deref()
+                    state.arbiter.party(key).detail.as_ref()
                 {
                     nests.push(Weak::clone(nest));
                 }
@@ -149,7 +149,7 @@ impl super::core::State {
 impl Operation<'_> {
     fn list_claim(&mut self, key: Key) {
         let party = self.state.arbiter.party(key);
-        match party.detail.as_deref() {
+        match party.detail.as_ref() {
             Some(Detail::Claim(Purpose::Announced | Purpose::RestOfNest(_))) => {
                 self.state.open_claims.insert((party.who.task, key));
             }

@@ -53,6 +53,8 @@ pub(crate) struct State {
     pub(super) stats: LockStats,
     pub(super) keeps_histograms: bool,
     alarm: Option<Alarm>,
+    /// Kept, so that setting an alarm allocates nothing.
+    ring: Option<Waker>,
 }
 
 /// The state, locked for one operation.
@@ -86,6 +88,7 @@ impl Core {
             stats: LockStats::default(),
             keeps_histograms: false,
             alarm: None,
+            ring: None,
         };
         let measured = AtomicBool::new(false);
         Arc::new(Self {
@@ -210,9 +213,12 @@ impl Operation<'_> {
                 .filter(|alarm| !alarm.is_orphaned())
                 .map_or(Time::NEVER, Alarm::at)
         {
-            let waker = Waker::from(Arc::new(Ring(Arc::downgrade(self.core))));
+            let waker = state
+                .ring
+                .get_or_insert_with(|| Arc::new(Ring(Arc::downgrade(self.core))).into())
+                .clone();
             if let Some(old) = state.alarm.replace(Alarm::new(at, waker)) {
-                self.effects.drop_later(old);
+                self.effects.push(Effect::DropAlarm(old));
             }
         }
     }
@@ -231,8 +237,9 @@ impl Wake for Ring {
     fn wake(self: Arc<Self>) {
         if let Some(core) = self.0.upgrade() {
             core.operate(|lock| {
-                let rung = lock.state.alarm.take();
-                lock.effects.drop_later(rung);
+                if let Some(rung) = lock.state.alarm.take() {
+                    lock.effects.push(Effect::DropAlarm(rung));
+                }
                 lock.check_watch();
             });
         }

@@ -96,7 +96,7 @@ impl Operation<'_> {
                 self.state.stats.broken_tolerances += 1;
                 let (lock, task, site) = (self.state.info.clone(), who.info(), who.site);
                 self.effects
-                    .call(move || trace::broken_tolerance(&lock, &task, site, wait, tolerance));
+                    .warn(move || trace::broken_tolerance(&lock, &task, site, wait, tolerance));
             }
         }
         if traced {
@@ -228,7 +228,7 @@ impl Operation<'_> {
             Some(declared) if held > declared => {
                 self.state.stats.broken_holds += 1;
                 let (lock, task) = (self.state.info.clone(), holding.info());
-                self.effects.call(move || trace::broken_hold(&lock, &task, site, held, declared));
+                self.effects.warn(move || trace::broken_hold(&lock, &task, site, held, declared));
             }
             None if self.core.is_measured() => {
                 if holding.forced {

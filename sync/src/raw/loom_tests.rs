@@ -24,6 +24,13 @@ struct Shared {
 struct Idle(Arc<Clock>);
 
 impl Host for Idle {
+    fn as_any(&self) -> &dyn std::any::Any {
+        self
+    }
+
+    fn into_any(self: std::sync::Arc<Self>) -> std::sync::Arc<dyn std::any::Any + Send + Sync> {
+        self
+    }
     fn clock(&self) -> &Arc<Clock> {
         &self.0
     }

@@ -196,6 +196,11 @@ impl Operation<'_> {
         }
         let (who, lock, now) = (who.clone(), self.state.info.clone(), self.now.get());
         let obstacle = self.obstacle(key);
+        if !self.effects.watching.refusals && !matches!(obstacle, Obstacle::NestBusy(_)) {
+            // With no subscriber to call and no other lock to look at, nothing need be put off.
+            who.job.inspect(|job| job.root().note_wait(LockWait { lock, obstacle }, now));
+            return;
+        }
         self.effects.call(move || {
             let obstacle = obstacle.resolved();
             trace::refusal(&lock, &who.info(), who.site, &obstacle);
@@ -223,7 +228,7 @@ impl Operation<'_> {
         let room = self.state.arbiter.horizon(claim).since(self.now.get());
         let (lock, task, site, claim) =
             (self.state.info.clone(), who.info(), who.site, self.state.claim(claim));
-        self.effects.call(move || trace::forced(&lock, &task, site, hold, room, &claim));
+        self.effects.warn(move || trace::forced(&lock, &task, site, hold, room, &claim));
     }
 
     /// A holding has ended, perhaps after the horizon of a more urgent job's claim.
@@ -240,6 +245,6 @@ impl Operation<'_> {
         self.state.stats.broken_claims += 1;
         let (lock, task, site, claim) =
             (self.state.info.clone(), holding.info(), holding.site, self.state.claim(key));
-        self.effects.call(move || trace::broken_claim(&lock, &task, site, late, &claim));
+        self.effects.warn(move || trace::broken_claim(&lock, &task, site, late, &claim));
     }
 }

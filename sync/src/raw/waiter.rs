@@ -51,21 +51,21 @@ pub(crate) struct Party {
     edge: Option<usize>,
     pub(super) waker: Option<Waker>,
     pub(super) nudge: Nudge,
-    pub(super) detail: Option<Box<Detail>>,
+    pub(super) detail: Option<Detail>,
 }
 
 /// What plain requests do without.
 #[derive(Debug)]
 pub(super) enum Detail {
     /// A request with a nest, and its claims on the nest's other locks.
-    Nested(Arc<Plan>, Vec<Claim>),
+    Nested(Box<(Arc<Plan>, Vec<Claim>)>),
     Claim(Purpose),
 }
 
 impl Party {
     #[inline]
     pub(super) fn new(who: Requester, detail: Option<Detail>) -> Self {
-        Self { who, edge: None, waker: None, nudge: Nudge::default(), detail: detail.map(Box::new) }
+        Self { who, edge: None, waker: None, nudge: Nudge::default(), detail }
     }
 
     #[inline]
@@ -80,15 +80,15 @@ impl Party {
 
     #[inline]
     pub(super) fn plan(&self) -> Option<&Arc<Plan>> {
-        match self.detail.as_deref() {
-            Some(Detail::Nested(plan, _)) => Some(plan),
+        match self.detail.as_ref() {
+            Some(Detail::Nested(nested)) => Some(&nested.0),
             _ => None,
         }
     }
 
     pub(super) fn shadows(&mut self) -> Option<&mut Vec<Claim>> {
-        match self.detail.as_deref_mut() {
-            Some(Detail::Nested(_, shadows)) => Some(shadows),
+        match self.detail.as_mut() {
+            Some(Detail::Nested(nested)) => Some(&mut nested.1),
             _ => None,
         }
     }
@@ -181,7 +181,10 @@ impl Operation<'_> {
         // those costs it no more than the default tolerance, so that needs no horizon.
         let tolerance = terms.tolerance().or(asked.plan.as_ref().map(|plan| plan.tolerance));
         let horizon = tolerance.map_or(Time::NEVER, |tolerance| self.now.get() + tolerance);
-        let party = Party::new(who, nest.map(|plan| Detail::Nested(Arc::clone(plan), Vec::new())));
+        let party = Party::new(
+            who,
+            nest.map(|plan| Detail::Nested(Box::new((Arc::clone(plan), Vec::new())))),
+        );
         let ask = Ask { rank, permits: terms.permits, hold: asked.hold, horizon };
         let key = self.state.arbiter.request(ask, party);
         self.state.requests += 1;
@@ -300,15 +303,16 @@ impl Operation<'_> {
     fn dismiss(&mut self, key: Key, party: Party, urgency: Time) -> Requester {
         self.weakened |= urgency == self.state.lent;
         self.untie(key, &party.who, party.edge);
-        match party.detail.as_deref() {
+        match party.detail.as_ref() {
             Some(Detail::Claim(purpose)) => self.unlist_claim(key, party.who.task, purpose),
             _ => self.state.requests -= 1,
         }
         if let Some(waker) = party.waker {
             self.effects.push(Effect::DropWaker(waker));
         }
-        if let Some(detail) = party.detail {
-            self.effects.drop_later(detail);
+        match party.detail {
+            None | Some(Detail::Claim(Purpose::Announced | Purpose::NextJob)) => {}
+            Some(detail) => self.effects.drop_later(detail),
         }
         party.who
     }

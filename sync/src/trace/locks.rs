@@ -45,11 +45,16 @@ pub(crate) fn watches_locks() -> bool {
 pub(crate) struct Watching {
     pub locks: bool,
     pub refusals: bool,
+    pub warnings: bool,
 }
 
 #[inline]
 pub(crate) fn watching() -> Watching {
-    Watching { locks: watches_locks(), refusals: wanted!("presync::lock", DEBUG) }
+    Watching {
+        locks: watches_locks(),
+        refusals: wanted!("presync::lock", DEBUG),
+        warnings: wanted!("presync::lock", WARN),
+    }
 }
 
 pub(crate) fn request(lock: &LockInfo, task: &TaskInfo, site: Site, permits: u32, hold: Duration) {

@@ -17,7 +17,6 @@ pub(super) struct Libraries(Vec<((u64, Duration), Time)>);
 
 impl Libraries {
     /// tokio publishes a worker's counts as it sleeps and wakes, and every few dozen polls.
-
     pub(super) fn progress(&mut self, tokio: &tokio::runtime::Handle, now: Time) -> Progress {
         let metrics = tokio.metrics();
         self.0.resize(metrics.num_workers(), ((0, Duration::ZERO), now));

@@ -127,9 +127,7 @@ impl Pool {
         match action {
             Action::Wake(native, avoid, if_possible) => {
                 // A thread that is going idle may have called itself.
-                if !native.parker.is_spinning()
-                    && native.parker.thread().id() != std::thread::current().id()
-                {
+                if !native.parker.is_spinning() && !native.parker.is_callers() {
                     native.gate.narrow(&native.os, &avoid, if_possible);
                 }
                 native.parker.unpark();

@@ -29,8 +29,8 @@ impl Parker {
         }
     }
 
-    pub(crate) fn thread(&self) -> &Thread {
-        &self.thread
+    pub(crate) fn is_callers(&self) -> bool {
+        self.thread.id() == thread::current().id()
     }
 
     /// Sleeps until `unpark`.

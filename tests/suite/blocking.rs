@@ -1,0 +1,73 @@
+//! A poll that blocks gives up its place.
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Barrier, mpsc};
+
+use presync::Preemption::{Auto, Off};
+use presync::task::block_in_place;
+use presync::{Builder, Deadline, Handle};
+
+use crate::support::*;
+
+#[test]
+fn polls_that_wait_for_each_other_all_get_a_thread() {
+    let ours: fn(&Barrier) = |all| _ = block_in_place(|| all.wait());
+    let tokios: fn(&Barrier) = |all| _ = tokio::task::block_in_place(|| all.wait());
+    let plain: fn(&Barrier) = |all| _ = all.wait();
+    for (preemption, tasks, wait) in
+        [(Off, 12, ours), (Auto, 12, ours), (Auto, 12, tokios), (Auto, 12, plain), (Off, 3, plain)]
+    {
+        let (runtime, all) = (runtime(2, preemption), shared(Barrier::new(tasks)));
+        let tasks = (0..tasks).map(|task| {
+            runtime.spawn_with_deadline((task % 2 == 0).then(|| due(1)), async move { wait(all) })
+        });
+        runtime.block_on(futures::future::try_join_all(tasks)).unwrap();
+    }
+}
+
+#[test]
+fn block_in_place_makes_way_even_if_it_computes_and_keeps_the_yield_budget() {
+    let runtime = runtime(1, Off);
+    let task = runtime.spawn(async {
+        let other = presync::spawn(async {});
+        block_in_place(|| block_in_place(|| spin_until(|| other.is_finished())));
+        block_in_place(|| Handle::current().block_on(presync::spawn(async {}))).unwrap();
+        let endless = async {
+            loop {
+                block_in_place(|| ());
+                presync::task::consume_budget().await;
+            }
+        };
+        presync::time::timeout(ms(1), endless).await
+    });
+    assert!(runtime.block_on(task).unwrap().is_err());
+}
+
+#[test]
+fn threads_are_bounded_and_concurrency_falls_back() {
+    watchdog();
+    let (threads, inside) = (shared(AtomicUsize::new(0)), shared(AtomicUsize::new(0)));
+    let builder = Builder::new().worker_threads(1).standby_threads(1).max_blocking_threads(3);
+    let builder =
+        builder.thread_keep_alive(ms(10)).on_thread_start(|| _ = threads.fetch_add(1, SeqCst));
+    let runtime = builder.on_thread_stop(|| _ = threads.fetch_sub(1, SeqCst)).build().unwrap();
+    // A worker, a standby thread, two IO threads, the timer and the monitor.
+    eventually(|| threads.load(SeqCst) == 6);
+    let gates: Vec<mpsc::Sender<()>> = (0..20)
+        .map(|_| {
+            let (gate, opened) = mpsc::channel();
+            runtime.spawn(async move { (inside.fetch_add(1, SeqCst), opened.recv()) });
+            gate
+        })
+        .collect();
+    eventually(|| inside.load(SeqCst) == 5);
+    std::thread::sleep(ms(50));
+    assert_eq!((inside.load(SeqCst), threads.load(SeqCst)), (5, 9));
+    drop(gates);
+    eventually(|| runtime.metrics().alive == 0 && threads.load(SeqCst) == 6);
+
+    let _only = compute(&runtime, Deadline::NEVER);
+    let second = runtime.spawn(async {});
+    std::thread::sleep(ms(50));
+    assert!(!second.is_finished());
+}

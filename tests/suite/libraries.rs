@@ -1,0 +1,73 @@
+//! tokio's threads: libraries' own tasks, and the polls that they make for sockets.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::sync::Barrier;
+
+use presync::Preemption::{Auto, Off};
+use presync::Runtime;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::support::*;
+
+/// A server that calls `answer` with each byte, and sends back what that gives.
+fn serve(runtime: &Runtime, mut answer: impl FnMut(u8) -> u8 + Send + 'static) -> TcpStream {
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    runtime.spawn_with_deadline(LONG, async move {
+        let mut socket = listener.accept().await.unwrap().0;
+        while let Ok(byte) = socket.read_u8().await {
+            socket.write_u8(answer(byte)).await.unwrap();
+        }
+    });
+    client
+}
+
+fn ask(client: &mut TcpStream, byte: u8) -> u8 {
+    let mut answer = [0];
+    client.write_all(&[byte]).unwrap();
+    client.read_exact(&mut answer).unwrap();
+    answer[0]
+}
+
+#[test]
+fn libraries_get_a_thread_for_each_worker_and_sockets_go_on() {
+    for preemption in [Auto, Off] {
+        let (runtime, all) = (runtime(3, preemption), shared(Barrier::new(3)));
+        let mut client = serve(&runtime, |byte| byte);
+        let computations = [(); 3].map(|()| {
+            let (poll, begun) = computation(|| all.wait());
+            // A timer wakes each on the thread that waits for sockets.
+            let library = async { (tokio::time::sleep(ms(1)).await, poll()) };
+            runtime.block_on(async {
+                drop((tokio::spawn(library), presync::time::sleep(ms(20)).await))
+            });
+            begun
+        });
+        let _computing = computations.map(|begun| begun());
+        assert_eq!(ask(&mut client, 7), 7);
+    }
+}
+
+#[test]
+fn a_long_poll_on_the_io_thread_holds_up_no_socket_job_or_library() {
+    for preemption in [Auto, Off] {
+        let (runtime, answered) = (runtime(2, preemption), Log::new());
+        let mut other = serve(&runtime, move |byte| (answered.push(byte), byte).1);
+        let mut client = serve(&runtime, move |byte| {
+            let on_io_thread = std::thread::current().name() == Some("presync-io");
+            if byte == 1 && on_io_thread {
+                let (job, library) =
+                    (presync::spawn_with_deadline(LONG, async {}), tokio::spawn(async {}));
+                spin_until(|| job.is_finished() && library.is_finished());
+                other.write_all(&[9]).unwrap();
+                spin_until(|| answered.entries() == [9]);
+            }
+            on_io_thread.into()
+        });
+        // Brief polls earn it that place.
+        eventually(|| {
+            (0..20).map(|_| ask(&mut client, 0)).last() == Some(1) && ask(&mut client, 1) == 1
+        });
+    }
+}
