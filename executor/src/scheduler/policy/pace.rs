@@ -10,6 +10,9 @@ const BRIEF: Duration = Duration::from_micros(50);
 /// A little more than a short time slice protects.
 const LONG: Duration = Duration::from_micros(150);
 
+/// The unit of [`History::usual`], which so reaches 10 ms.
+const STEP: Duration = Duration::from_micros(40);
+
 /// A task's last eight polls, the latest in the lowest bit. One poll is no habit: the kernel may
 /// have taken its core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,21 +20,25 @@ pub(crate) struct History {
     known: bool,
     not_brief: u8,
     long: u8,
+    /// How long its long polls take, or zero.
+    usual: u8,
 }
 
 impl History {
     /// For a task whose first poll was not timed, because it was among many brief ones.
-    pub(crate) const BRIEF: Self = Self { known: true, not_brief: 0, long: 0 };
+    pub(crate) const BRIEF: Self = Self { known: true, not_brief: 0, long: 0, usual: 0 };
 
     #[inline]
     pub(crate) fn of(task: &Job) -> Self {
-        let [known, not_brief, long, _] = task.pace.load(Relaxed).to_le_bytes();
-        Self { known: known != 0, not_brief, long }
+        let [known, not_brief, long, usual] = task.pace.load(Relaxed).to_le_bytes();
+        Self { known: known != 0, not_brief, long, usual }
     }
 
     pub(crate) fn save(self, task: &Job) {
-        task.pace
-            .store(u32::from_le_bytes([self.known.into(), self.not_brief, self.long, 0]), Relaxed);
+        task.pace.store(
+            u32::from_le_bytes([self.known.into(), self.not_brief, self.long, self.usual]),
+            Relaxed,
+        );
     }
 
     #[inline]
@@ -54,13 +61,35 @@ impl History {
         let before = if self.known {
             self
         } else {
-            Self { known: true, not_brief: 0b0110_0000, long: 0b0001_0000 }
+            Self { known: true, not_brief: 0b0110_0000, long: 0b0001_0000, usual: 0 }
         };
         let note = |history: u8, limit: Duration| history << 1 | u8::from(poll > limit);
         Self {
             known: true,
             not_brief: note(before.not_brief, BRIEF),
             long: note(before.long, LONG),
+            usual: before.usual,
+        }
+    }
+
+    /// Learns how long its long polls take. One that `may_have_spun` on a lock cannot raise that,
+    /// or each such wait would let the next be longer.
+    pub(crate) fn with_length(self, poll: Duration, may_have_spun: bool) -> Self {
+        let steps = u8::try_from(poll.as_micros() / STEP.as_micros()).unwrap_or(u8::MAX);
+        let usual = match self.usual {
+            usual if poll <= LONG => usual,
+            0 => steps,
+            usual if may_have_spun => usual.min(steps),
+            usual => steps.max(usual - usual.div_ceil(16)),
+        };
+        Self { usual, ..self }
+    }
+
+    /// How long a poll can run before it is suspected of spinning, if it is due in `window`.
+    pub(crate) fn allowance(self, window: Duration) -> Duration {
+        match self.usual {
+            0 => (window / 3).min(Duration::from_millis(2)),
+            usual => (STEP * u32::from(usual) * 5 / 4).min(window),
         }
     }
 }
@@ -111,5 +140,15 @@ mod tests {
         );
         assert!(after(&[1, 1, 1, 1, 1, 2000]).is_brief());
         assert!(after(&[1, 1, 1, 1, 2000, 1, 1, 1, 2000, 1, 1]).is_long());
+    }
+
+    #[test]
+    fn waiting_for_a_lock_does_not_teach_a_task_to_wait_longer() {
+        let ms = Duration::from_millis;
+        let usual = History::BRIEF.with_length(ms(4), true);
+        assert_eq!(usual.allowance(ms(100)), ms(5));
+        assert_eq!(usual.with_length(ms(8), true).allowance(ms(100)), ms(5));
+        assert_eq!(usual.with_length(ms(8), false).allowance(ms(100)), ms(10));
+        assert_eq!((usual.allowance(ms(3)), History::BRIEF.allowance(ms(3))), (ms(3), ms(1)));
     }
 }

@@ -27,6 +27,10 @@ pub(crate) struct Slot {
     polls: AtomicU64,
     /// When it last read the clock: as its poll began, or a few brief ones before.
     stamp: AtomicI64,
+    /// When its latest timed poll should have ended.
+    expected_end: AtomicI64,
+    /// That poll went on past then, while another was paused.
+    suspected: AtomicBool,
     brief: AtomicBool,
     /// Its poll was not brief, and it may have lost its place. It reads this as the poll ends.
     overrun: AtomicBool,
@@ -48,6 +52,8 @@ impl Default for Slot {
             earliest: AtomicI64::new(i64::MAX),
             polls: AtomicU64::new(0),
             stamp: AtomicI64::new(0),
+            expected_end: AtomicI64::new(0),
+            suspected: AtomicBool::new(false),
             brief: AtomicBool::new(false),
             overrun: AtomicBool::new(false),
             core: AtomicUsize::new(usize::MAX),
@@ -179,6 +185,23 @@ impl Slot {
     #[inline]
     pub(crate) fn set_stamp(&self, now: Time) {
         self.stamp.store(now.nanos(), Relaxed);
+    }
+
+    pub(crate) fn expect_end(&self, at: Time) {
+        self.expected_end.store(at.nanos(), Relaxed);
+        self.suspected.store(false, Relaxed);
+    }
+
+    pub(crate) fn expected_end(&self) -> Time {
+        Time::from_nanos(self.expected_end.load(Relaxed))
+    }
+
+    pub(crate) fn suspect(&self) {
+        self.suspected.store(true, Relaxed);
+    }
+
+    pub(crate) fn was_suspected(&self) -> bool {
+        self.suspected.load(Relaxed)
     }
 
     pub(crate) fn note_overrun(&self) {

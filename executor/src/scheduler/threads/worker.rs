@@ -190,7 +190,10 @@ impl Worker {
                 Some(began) if !old.is_long() && worker.pool.signs.crowded.get() => {
                     old.after(now().since(began) / 2)
                 }
-                Some(began) => old.after(now().since(began)),
+                Some(began) => {
+                    let poll = now().since(began);
+                    old.after(poll).with_length(poll, worker.slot().was_suspected())
+                }
                 None if worker.slot().has_overrun() => old.after(Duration::MAX),
                 None if old.is_unknown() => History::BRIEF,
                 None => return,
@@ -285,7 +288,8 @@ impl Worker {
         let (pool, slot) = (self.pool(), self.slot());
         slot.set_core(os::current_core());
 
-        let (long, background) = (History::of(task).is_long(), slot.deadline().is_never());
+        let (history, deadline) = (History::of(task), slot.deadline());
+        let (long, background) = (history.is_long(), deadline.is_never());
         if long && !background && pool.signs.crowded.get() {
             pool.clear_core(self.index);
         }
@@ -295,6 +299,7 @@ impl Worker {
         }
         let now = now();
         slot.set_stamp(now);
+        slot.expect_end(now + history.allowance(deadline.since(now)));
         now
     }
 }
