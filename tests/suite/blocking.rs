@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, mpsc};
+use std::time::Duration;
 
 use presync::Preemption::{Auto, Off};
 use presync::task::block_in_place;
@@ -70,4 +71,37 @@ fn threads_are_bounded_and_concurrency_falls_back() {
     let second = runtime.spawn(async {});
     std::thread::sleep(ms(50));
     assert!(!second.is_finished());
+}
+
+#[test]
+fn a_task_whose_poll_outlasts_shutdown_is_dropped_when_that_returns() {
+    let runtime = runtime(1, Auto);
+    let ((began, has_begun), (gate, opened)) = (mpsc::channel(), mpsc::channel::<()>());
+    runtime.spawn(async move {
+        began.send(()).unwrap();
+        let _ = opened.recv();
+        std::future::pending::<()>().await;
+    });
+    has_begun.recv().unwrap();
+    runtime.shutdown_background();
+    drop(gate);
+    assert!(has_begun.recv().is_err());
+}
+
+#[test]
+fn a_job_woken_by_an_unclaimed_outputs_destructor_runs_meanwhile() {
+    struct Waits;
+    impl Drop for Waits {
+        fn drop(&mut self) {
+            let job = presync::spawn_with_deadline(LONG, async {});
+            spin_until(|| job.is_finished());
+        }
+    }
+    watchdog();
+    let runtime = Builder::new().worker_threads(2).stall_threshold(Duration::MAX).build().unwrap();
+    let ((gate, opened), (sent, received)) = (mpsc::channel::<()>(), mpsc::channel::<()>());
+    drop(runtime.spawn(async move { (opened.recv(), Waits, sent) }));
+    std::thread::sleep(ms(20));
+    drop(gate);
+    assert!(received.recv().is_err());
 }

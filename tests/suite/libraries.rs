@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use presync::Preemption::{Auto, Off};
 use presync::Runtime;
@@ -70,4 +71,28 @@ fn a_long_poll_on_the_io_thread_holds_up_no_socket_job_or_library() {
             (0..20).map(|_| ask(&mut client, 0)).last() == Some(1) && ask(&mut client, 1) == 1
         });
     }
+}
+
+#[test]
+fn a_job_that_yields_to_tokio_on_the_io_thread_is_not_trapped_by_a_later_poll() {
+    let (runtime, resumed) = (runtime(2, Auto), shared(AtomicUsize::new(0)));
+    let (ask_yielder, mut asked) = tokio::sync::mpsc::unbounded_channel();
+    let (ask_waiter, mut waiter_asked) = tokio::sync::mpsc::unbounded_channel();
+    let (report, on_io_thread) = std::sync::mpsc::channel();
+    runtime.spawn_with_deadline(LONG, async move {
+        while let Some(waits) = asked.recv().await {
+            ask_waiter.send((waits, resumed.load(SeqCst))).unwrap();
+            tokio::task::yield_now().await;
+            resumed.fetch_add(1, SeqCst);
+        }
+    });
+    runtime.spawn_with_deadline(LONG, async move {
+        while let Some((waits, before)) = waiter_asked.recv().await {
+            spin_until(|| waits == 0 || resumed.load(SeqCst) > before);
+            report.send(std::thread::current().name() == Some("presync-io")).unwrap();
+        }
+    });
+    let mut client = serve(&runtime, move |byte| (ask_yielder.send(byte).unwrap(), byte).1);
+    let mut round = |waits| (ask(&mut client, waits), on_io_thread.recv().unwrap()).1;
+    eventually(|| (0..20).map(|_| round(0)).last() == Some(true) && round(1));
 }

@@ -171,7 +171,8 @@ fn libraries_run_below_jobs_and_the_io_role_stays_with_whoever_waits() {
     eventually(|| io_priorities() == [49; 2]);
     runtime.block_on(async {
         let blocks = async {
-            (own_priority(), tokio::task::block_in_place(|| std::thread::sleep(ms(20)))).0
+            let later = || (std::thread::sleep(ms(200)), own_priority()).1;
+            own_priority().max(tokio::task::block_in_place(later))
         };
         assert_eq!(tokio::spawn(blocks).await.unwrap(), 0);
         eventually(|| io_priorities().iter().filter(|&&priority| priority == 49).count() == 2);

@@ -130,7 +130,7 @@ impl Starter {
                 settings.threads.around(&shared, || monitor(&shared, start));
             }
             Role::Poller(number) => {
-                let worker = Worker::join(&shared, number);
+                let Some(worker) = Worker::join(&shared, number) else { return };
                 ready();
                 settings.threads.around(&shared, || worker.run(shared.tokio_for("a worker")));
                 drop((worker, self.alive));

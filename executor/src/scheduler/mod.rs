@@ -30,3 +30,9 @@ pub(crate) use pool::{Config, Origin, Pool};
 pub(crate) use preemption::monitor;
 pub(crate) use queues::JobQueue;
 pub(crate) use threads::{Worker, io};
+
+/// Real time, even on a thread whose own clock is virtual and that wakes one of our tasks.
+#[inline]
+fn now() -> presync_sync::__host::Time {
+    std::time::Instant::now().into()
+}

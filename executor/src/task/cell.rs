@@ -243,6 +243,9 @@ impl<T> Drop for Output<T> {
     #[inline]
     fn drop(&mut self) {
         if let Some(result) = self.0.take() {
+            if std::mem::needs_drop::<T>() || result.is_err() {
+                Worker::note_unfinished();
+            }
             self.1.during(|| quietly(|| drop(result)));
         }
     }

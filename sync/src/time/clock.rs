@@ -117,26 +117,24 @@ impl Clock {
 
     /// Wakes, in order, every timer due by `time`.
     pub fn fire(&self, time: Time) {
-        // Batches bound how long the queue is locked.
+        while self.fire_batch(time) {}
+    }
+
+    /// Batches bound how long the queue is locked. Says whether more may be due.
+    fn fire_batch(&self, time: Time) -> bool {
         const BATCH: usize = 16;
-        loop {
-            let mut due = SmallVec::<[Waker; BATCH]>::new();
-            let mut timers = self.timers.lock();
-            while due.len() < BATCH
-                && timers.pending.first().is_some_and(|first| first.time <= time)
-            {
-                due.extend(timers.pending.pop());
-            }
-            drop(timers);
-            let more = due.len() == BATCH;
-            for waker in due {
-                // One bad waker must not stop everyone's timers; the panic hook has reported it.
-                let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
-            }
-            if !more {
-                return;
-            }
+        let mut due = SmallVec::<[Waker; BATCH]>::new();
+        let mut timers = self.timers.lock();
+        while due.len() < BATCH && timers.pending.first().is_some_and(|first| first.time <= time) {
+            due.extend(timers.pending.pop());
         }
+        drop(timers);
+        let more = due.len() == BATCH;
+        for waker in due {
+            // One bad waker must not stop everyone's timers; the panic hook has reported it.
+            let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+        }
+        more
     }
 
     /// Fires timers on the calling thread until [`Clock::close`].
@@ -176,9 +174,10 @@ impl Clock {
         timers.deputy_at
     }
 
-    /// Ends [`Clock::deputize`], and fires what is due.
+    /// Ends [`Clock::deputize`], and fires what is due. A burst is left to the driver, so that
+    /// the caller can get on with the job that it has woken.
     pub fn fire_as_deputy(&self) {
-        self.fire(self.now());
+        self.fire_batch(self.now());
         let mut timers = self.timers.lock();
         timers.deputy_at = Time::NEVER;
         self.retarget(&mut timers);

@@ -144,7 +144,21 @@ impl Roster {
     /// More polls want a core than can have one to themselves.
     #[inline]
     pub(crate) fn is_crowded(&self) -> bool {
-        self.entries.len() > self.cores && self.contenders() > self.cores
+        self.may_be_crowded() && self.contenders() > self.cores
+    }
+
+    /// It is, or would be if polls that sleep were to wake.
+    #[inline]
+    pub(crate) fn may_be_crowded(&self) -> bool {
+        self.entries.len() > self.cores
+    }
+
+    /// A poll is asleep that would take a core from a job, were it to wake unseen.
+    pub(crate) fn has_sleeping_rival(&self) -> bool {
+        let at_risk = |job: &Entry| job.wants_core && !job.brief && !job.deadline.is_never();
+        self.may_be_crowded()
+            && self.entries.iter().any(|entry| !entry.wants_core)
+            && self.placed().any(at_risk)
     }
 
     pub(crate) fn contenders(&self) -> usize {

@@ -4,21 +4,22 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use presync_sync::__host::{Time, now};
+use presync_sync::__host::Time;
 
 use super::libraries::{Libraries, Progress};
 use super::monitor::ALERT_LOOK;
+use super::stalls::{Culprit, Stall, Stalls};
 use super::turns::Turns;
 use super::watch::{STUCK_AFTER, Watch};
+use crate::Preemption;
 use crate::os::Slice;
 use crate::runtime::Shared;
+use crate::scheduler::now;
 use crate::scheduler::policy::{Entry, Standing};
 use crate::scheduler::pool::{Actions, State};
 use crate::scheduler::signs::Concern;
 use crate::scheduler::threads::{Kind, Native};
 use crate::scheduler::{Origin, Pool};
-use crate::task::quietly;
-use crate::{Preemption, trace};
 
 /// How long a poll is asleep before it gives up its place.
 const BLOCKED_AFTER: Duration = Duration::from_micros(900);
@@ -32,6 +33,7 @@ pub(super) struct Memory {
     seen: Vec<(Entry, Arc<Native>)>,
     libraries: Libraries,
     turns: Turns,
+    stalls: Stalls,
 }
 
 /// What holds for all polls at one look.
@@ -77,6 +79,9 @@ impl Memory {
             pool.ask_monitor(Concern::Brief);
         }
         self.turns.rotate(pool, &mut state, &mut self.watches, &mut actions);
+        if state.means.pauses && state.roster.has_sleeping_rival() {
+            pool.ask_monitor(Concern::Blocking);
+        }
         if !state.roster.entries.is_empty() {
             pool.ask_monitor(Concern::Stall);
         }
@@ -84,11 +89,13 @@ impl Memory {
         pool.unlock_with(state, Origin::Elsewhere, &mut actions);
 
         for (entry, native) in self.seen.drain(..) {
-            look.follow_up(
-                &entry,
-                &native,
-                self.watches[entry.thread].as_mut().expect("followed above"),
-            );
+            let watch = self.watches[entry.thread].as_mut().expect("followed above");
+            look.follow_up(&entry, &native, watch)
+                .into_iter()
+                .for_each(|stall| self.stalls.add(stall));
+        }
+        if !self.stalls.report() {
+            pool.ask_monitor(Concern::Stall);
         }
         cleared
     }
@@ -113,7 +120,7 @@ impl Look<'_> {
             (Standing::Placed, _) if asleep >= Some(patience) => Some(Standing::Blocked),
             (Standing::Blocked, _) if asleep.is_none() => Some(Standing::Placed),
             // tokio's `block_in_place` has moved its worker to another thread.
-            (Standing::LongLibrary, Progress::AllAsleep) => None,
+            (Standing::LongLibrary, Progress::AllAsleep) if !entry.paused => None,
             (Standing::Library, Progress::NoneFor(time)) if time < ALERT_LOOK && !real_time => {
                 Some(Standing::Library)
             }
@@ -144,8 +151,8 @@ impl Look<'_> {
         }
     }
 
-    /// What needs no lock, and may run a subscriber.
-    fn follow_up(&self, entry: &Entry, native: &Native, watch: &mut Watch) {
+    /// What needs no lock.
+    fn follow_up(&self, entry: &Entry, native: &Native, watch: &mut Watch) -> Option<Stall> {
         let (pool, threshold) = (self.pool, self.pool.config.stall_threshold);
         let slot = pool.slot(entry.thread);
         let task =
@@ -153,7 +160,7 @@ impl Look<'_> {
         // Read after the description, which is of this poll only if that is still going on.
         let lasted = watch.lasted(slot, self.now);
         if lasted < ALERT_LOOK {
-            return;
+            return None;
         }
         if watch.surprised {
             pool.monitor.be_alert(self.now);
@@ -164,25 +171,28 @@ impl Look<'_> {
         }
         if native.kind == Kind::Io {
             pool.io.relieve();
+            native.visited.wake();
         }
-        match (entry.standing, task, self.libraries) {
+        let culprit = match (entry.standing, task, self.libraries) {
             (Standing::Placed | Standing::Blocked, Some((id, name, site)), _) => {
-                quietly(|| trace::stall(id, name.as_deref(), site, entry.thread - 1, lasted));
+                Culprit::Ours { id, name, site }
             }
             (Standing::LongLibrary, Some(_), Progress::NoneFor(time))
                 if time >= threshold * 3 / 4 =>
             {
-                let task = Some(native.gate.library_task.swap(0, SeqCst)).filter(|&task| task != 0);
-                quietly(|| trace::library_stall(task, entry.thread - 1, lasted));
+                Culprit::Library(
+                    Some(native.gate.library_task.swap(0, SeqCst)).filter(|&task| task != 0),
+                )
             }
             (Standing::LongLibrary, None, _) if lasted >= threshold / 2 && !watch.reported => {
                 // It will say which task it is in.
                 native.interrupt_if_running();
-                return;
+                return None;
             }
-            _ => return,
-        }
+            _ => return None,
+        };
         watch.reported = true;
         pool.stalls.fetch_add(1, Relaxed);
+        Some(Stall { culprit, worker: entry.thread - 1, lasted })
     }
 }

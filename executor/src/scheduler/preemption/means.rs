@@ -109,7 +109,8 @@ impl Pool {
         let listener = (wanted && native.os.sight().is_some())
             .then(|| Listener::new(Arc::clone(native) as _))??;
         native.gate.listens.store(true, SeqCst);
-        self.lock().means.pauses = !self.is_stopping();
+        let mut state = self.lock();
+        state.means.pauses = !self.is_stopping();
         Some(listener)
     }
 

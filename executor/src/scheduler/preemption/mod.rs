@@ -14,6 +14,7 @@ mod means;
 mod monitor;
 mod pausing;
 mod priorities;
+mod stalls;
 mod steering;
 mod turns;
 mod watch;

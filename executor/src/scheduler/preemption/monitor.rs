@@ -5,11 +5,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use presync_sync::__host::{Bell, Lock, Time, now};
+use presync_sync::__host::{Bell, Lock, Time};
 
 use super::look::Memory;
 use crate::runtime::Shared;
 use crate::scheduler::Pool;
+use crate::scheduler::now;
 use crate::scheduler::pool::State;
 use crate::scheduler::signs::{Attention, Concern};
 use crate::scheduler::threads::Kind;
@@ -141,8 +142,7 @@ pub(crate) fn monitor(shared: &Shared, mut start_thread: impl FnMut() -> bool) {
         }
         while pool.needs_thread() {
             if !start_thread() {
-                pool.lock().crew.threads -= 1;
-                pool.ask_monitor(Concern::Stall);
+                pool.uncount_thread();
                 break;
             }
         }

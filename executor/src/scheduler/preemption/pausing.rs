@@ -2,19 +2,27 @@
 
 use std::sync::Arc;
 
-use presync_sync::__host::{Critical, now};
+use presync_sync::__host::Critical;
 
 use super::Action;
 use super::monitor::{FIRST_LOOK, FIRST_TURN};
 use crate::os;
+use crate::scheduler::now;
 use crate::scheduler::policy::{History, Verdict};
 use crate::scheduler::pool::{Actions, State};
+use crate::scheduler::signs::Concern;
 use crate::scheduler::{Origin, Pool};
 
 impl Pool {
-    /// A poll begins where there are too few cores. One that is short costs no look and no signal.
+    /// A job begins where there may be too few cores. One that is short costs no look and no signal.
     pub(in crate::scheduler) fn note_crowding(&self, state: &mut State, history: History) {
-        if state.means.pauses && (history.is_long() || history.is_unknown()) {
+        if !state.means.pauses || !(history.is_long() || history.is_unknown()) {
+            return;
+        }
+        if state.roster.entries.iter().any(|entry| !entry.wants_core) {
+            self.ask_monitor(Concern::Blocking);
+        }
+        if state.roster.is_crowded() {
             state.means.crowded_at = now();
             self.monitor.look_by(
                 state.means.crowded_at + if history.is_long() { FIRST_TURN } else { FIRST_LOOK },

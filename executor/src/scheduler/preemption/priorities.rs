@@ -8,6 +8,7 @@
 //! | Ordinary | Background polls and libraries' tasks, so that they cannot starve the system |
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
 use presync_sync::__host::LockGuard;
 
@@ -15,7 +16,7 @@ use crate::os::Priority;
 use crate::scheduler::Pool;
 use crate::scheduler::policy::{Roster, Standing};
 use crate::scheduler::pool::{Actions, State};
-use crate::scheduler::threads::Kind;
+use crate::scheduler::threads::{Kind, Native};
 use crate::task::quietly;
 use crate::trace;
 
@@ -36,10 +37,12 @@ impl Priorities {
         self.given[thread] = None;
     }
 
-    fn wanted(&self, roster: &Roster, thread: usize, kind: Kind) -> Priority {
+    fn wanted(&self, roster: &Roster, thread: usize, native: &Native) -> Priority {
         let jobs = || roster.entries.iter().filter(|entry| !entry.deadline.is_never());
         match roster.entries.iter().find(|entry| entry.thread == thread) {
-            None if kind == Kind::Io => Priority::Fifo(self.top),
+            None if native.waits_for_io.load(Relaxed) => Priority::Fifo(self.top),
+            // tokio's `block_in_place` has moved its worker to another thread.
+            None if native.kind == Kind::Io => Priority::Ordinary,
             None => Priority::Fifo(self.top - 1),
             // Otherwise it could not even get back to the sockets.
             Some(entry)
@@ -63,10 +66,8 @@ impl State {
         // Raising comes first, so that a thread that lowers itself has already done the rest.
         for raising in [true, false] {
             for (thread, native) in self.crew.members() {
-                let (wanted, given) = (
-                    priorities.wanted(&self.roster, thread, native.kind),
-                    priorities.given[thread],
-                );
+                let (wanted, given) =
+                    (priorities.wanted(&self.roster, thread, native), priorities.given[thread]);
                 if Some(wanted) != given && (Some(wanted) > given) == raising {
                     native.os.set_priority(wanted)?;
                     priorities.given[thread] = Some(wanted);

@@ -3,11 +3,12 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::{Time, now};
+use presync_sync::__host::Time;
 
 use super::monitor::{FIRST_LOOK, FIRST_TURN};
 use super::watch::Watch;
 use crate::scheduler::Pool;
+use crate::scheduler::now;
 use crate::scheduler::policy::{Entry, Roster};
 use crate::scheduler::pool::{Actions, State};
 

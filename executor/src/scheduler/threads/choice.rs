@@ -1,10 +1,11 @@
 //! How a thread chooses its next task: from its own queue if it may, or else with the pool's lock.
 
-use presync_sync::__host::{Among, LockGuard, Time, now};
+use presync_sync::__host::{Among, LockGuard, Time};
 
 use super::share::Share;
 use super::{Kind, QueueGuard, Worker};
 use crate::os::{self, Slice};
+use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
 use crate::scheduler::pool::State;
 use crate::scheduler::signs::Concern;
@@ -211,7 +212,7 @@ impl Worker {
             // The task's memory is far from this core, and is not touched with the pool locked.
             queue.set_deadline(deadline);
             drop(queue);
-            if state.roster.is_crowded() && !self.expects_brief(task.metadata()) {
+            if state.roster.may_be_crowded() && !self.expects_brief(task.metadata()) {
                 pool.note_crowding(&mut state, History::of(task.metadata()));
             }
             pool.unlock(state, if preempts { Origin::Elsewhere } else { self.origin() });
@@ -264,6 +265,7 @@ impl Worker {
         self.placed.set(false);
         slot.lock().set_running(None, Time::NEVER);
         pool.share_all(&mut state, self.index());
+        let closed = state.closed;
         match self.native.kind {
             Kind::Own => {
                 state.roster.stand(self.index(), None);
@@ -275,6 +277,10 @@ impl Worker {
         if pool.is_stopping() {
             // Shutdown's wake may have come just before the last poll, which used it up.
             self.shared.registry.wake_all();
+        }
+        if closed {
+            // Shutdown did not wait for that poll.
+            self.shared.drop_tasks();
         }
     }
 

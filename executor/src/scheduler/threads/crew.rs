@@ -1,14 +1,16 @@
 //! The pool's threads: which there are, which sleep, and which to wake.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::{Arc, OnceLock};
 
-use presync_sync::__host::{Lock, Time, now};
+use presync_sync::__host::{Lock, Time};
 
 use super::Slot;
-use super::io::Visit;
+use super::io::{Visit, Visited};
 use super::parker::Parker;
 use crate::os::{self, Cores, Slice};
+use crate::scheduler::now;
 use crate::scheduler::policy::{Call, Standing};
 use crate::scheduler::pool::{Actions, State};
 use crate::scheduler::preemption::{Action, Gate};
@@ -32,6 +34,9 @@ pub(crate) struct Native {
     pub slot: OnceLock<Arc<Slot>>,
     /// `None` once the thread has left, for the kernel may reuse its id.
     pub slice: Lock<Option<Slice>>,
+    /// Written with the pool locked.
+    pub waits_for_io: AtomicBool,
+    pub visited: Visited,
 }
 
 pub(crate) struct Crew {
@@ -121,6 +126,12 @@ impl Pool {
         }
         self.unlock(state, Origin::Elsewhere);
         native.inspect(|native| *native.slice.lock() = None);
+    }
+
+    /// A thread that was counted has not started. The monitor tries again later.
+    pub(in crate::scheduler) fn uncount_thread(&self) {
+        self.lock().crew.threads -= 1;
+        self.ask_monitor(Concern::Stall);
     }
 
     /// The monitor starts threads, so that they inherit nothing from a task.

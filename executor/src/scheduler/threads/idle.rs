@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::{Host, LockGuard, Time, now};
+use presync_sync::__host::{Host, LockGuard, Time};
 
 use super::Worker;
 use crate::os::Slice;
 use crate::scheduler::Origin;
+use crate::scheduler::now;
 use crate::scheduler::policy::Window;
 use crate::scheduler::pool::{Actions, State};
 
@@ -14,6 +15,9 @@ use crate::scheduler::pool::{Actions, State};
 /// next. That costs less than sleeping and being woken, and a light load never gets there.
 const SHORT_WAITS: u32 = 3;
 const SHORT_WAIT: Duration = Duration::from_micros(30);
+
+/// A thread that is still needed then goes back to sleep, so with less it would spin.
+const LEAST_KEEP_ALIVE: Duration = Duration::from_millis(10);
 
 /// What ends an idle thread's sleep, besides a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +69,7 @@ impl Worker {
             Rest::UntilCalled => parker.park(),
             Rest::AsDeputy => self.wait_for_timer(),
             Rest::UntilKeepAlive => {
-                let until = now() + pool.config.keep_alive;
+                let until = now() + pool.config.keep_alive.max(LEAST_KEEP_ALIVE);
                 while !parker.park_timeout(until.since(now())) {
                     if now() >= until {
                         if self.retire() {
@@ -97,6 +101,7 @@ impl Worker {
         let mut state = pool.lock();
         state.crew.deputy.take_if(|deputy| deputy.0 == self.index());
         self.call_itself(state, called);
+        self.native.gate.widen(&self.native.os);
         self.fires_timers.set(true);
         clock.fire_as_deputy();
         self.fires_timers.set(false);

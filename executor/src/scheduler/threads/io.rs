@@ -11,15 +11,18 @@ use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, Weak};
+use std::task::Waker;
 use std::time::Duration;
 
-use presync_sync::__host::{Among, Job, LockGuard, Time, now};
+use presync_sync::__host::{Among, Job, Lock, LockGuard, Time};
+use smallvec::SmallVec;
 use tokio::sync::Notify;
 use tokio::task::coop;
 
 use super::{Kind, Worker};
 use crate::os::{self, Slice};
 use crate::runtime;
+use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
 use crate::scheduler::pool::State;
 use crate::scheduler::signs::Concern;
@@ -60,6 +63,21 @@ pub(crate) struct Shared {
     relief: Notify,
     /// A worker has woken since one last went to sleep, so none may be waiting for sockets.
     unwatched: AtomicBool,
+}
+
+/// The tasks that an IO thread has polled since it last slept. tokio holds back the wakes of those
+/// that yielded to it until then, so if the thread is kept busy, the monitor wakes them all.
+#[derive(Debug, Default)]
+pub(crate) struct Visited(Lock<SmallVec<[Waker; 8]>>);
+
+impl Visited {
+    fn take(&self) -> SmallVec<[Waker; 8]> {
+        std::mem::take(&mut *self.0.lock())
+    }
+
+    pub(in crate::scheduler) fn wake(&self) {
+        self.take().into_iter().for_each(Waker::wake);
+    }
 }
 
 thread_local! {
@@ -146,8 +164,10 @@ fn going_to_sleep(shared: &Weak<runtime::Shared>) {
     }
     with_worker(|worker| {
         let pool = worker.pool();
+        drop(worker.native.visited.take());
         pool.set_slice(&worker.native, Slice::Short);
         let mut state = pool.lock();
+        worker.native.waits_for_io.store(true, Relaxed);
         pool.end_pause(&mut state, worker.index());
         state.roster.stand(worker.index(), None);
         pool.io.unwatched.store(false, SeqCst);
@@ -164,6 +184,7 @@ fn woken() {
         worker.slot().set_core(os::current_core());
         worker.slot().set_stamp(now());
         let mut state = pool.lock();
+        worker.native.waits_for_io.store(false, Relaxed);
         state.roster.stand(worker.index(), Some(Standing::Library));
         pool.io.unwatched.store(true, SeqCst);
         pool.ask_monitor(Concern::Sockets);
@@ -259,7 +280,9 @@ impl Worker {
                 if !suits_io_thread(task.metadata()) {
                     return self.give_back(Some(task), Among::First, pool.lock());
                 }
+                let waker = task.waker();
                 self.poll_only(task);
+                self.native.visited.0.lock().push(waker);
                 if !coop::has_budget_remaining() || now() >= until {
                     let mut state = pool.lock();
                     // If events are dense, the next is at hand. If not, another poller will notice.

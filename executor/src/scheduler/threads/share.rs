@@ -3,9 +3,10 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use presync_sync::__host::{Time, now};
+use presync_sync::__host::Time;
 
 use super::Worker;
+use crate::scheduler::now;
 
 /// The share of at most this much time can be saved up.
 const WINDOW: Duration = Duration::from_millis(100);

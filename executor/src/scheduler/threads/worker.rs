@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::Duration;
 
-use presync_sync::__host::{Among, Host, Job, Lock, Scoped, Time, now};
+use presync_sync::__host::{Among, Host, Job, Lock, Scoped, Time};
 
 use super::idle::Rest;
 use super::parker::Parker;
@@ -16,6 +16,7 @@ use super::{Kind, Native, Slot};
 use crate::os::signal::Listener;
 use crate::os::{self, Slice};
 use crate::runtime::Shared;
+use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
 use crate::scheduler::queues::Balance;
 use crate::scheduler::{Origin, Pool};
@@ -57,9 +58,14 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    /// Adds the calling thread to the pool, as one of its own.
-    pub(crate) fn join(shared: &Arc<Shared>, number: usize) -> Self {
-        Self::new(shared, Kind::Own, Some(number)).expect("there is a slot for each of our threads")
+    /// Adds the calling thread to the pool, as one of its own. That fails if a thread that is
+    /// ending still has the last slot.
+    pub(crate) fn join(shared: &Arc<Shared>, number: usize) -> Option<Self> {
+        let worker = Self::new(shared, Kind::Own, Some(number));
+        if worker.is_none() {
+            shared.pool().uncount_thread();
+        }
+        worker
     }
 
     pub(super) fn new(shared: &Arc<Shared>, kind: Kind, number: Option<usize>) -> Option<Self> {
@@ -71,6 +77,8 @@ impl Worker {
             gate: pool.gate_for(kind),
             slot: OnceLock::new(),
             slice: Lock::new(Some(Slice::Default)),
+            waits_for_io: false.into(),
+            visited: Default::default(),
         });
         let index = pool.enrol(&native, number)?;
         Some(Self {
@@ -210,6 +218,12 @@ impl Worker {
                 .filter(|worker| worker.slot().task() == task.number())
                 .inspect(|worker| worker.ending.set(true));
         });
+    }
+
+    /// Called before an unclaimed output is dropped, which is more of the task's code.
+    #[inline]
+    pub(crate) fn note_unfinished() {
+        Self::with(|worker| _ = worker.inspect(|worker| worker.ending.set(false)));
     }
 
     /// Runs `work` without a place.
