@@ -171,6 +171,8 @@ impl Pool {
         self.signs.set_bar(if self.signs.stopping.get() { Time::DAWN } else { bar });
         self.call_thread(&mut state, origin, actions);
         if crowded {
+            state.roster.incoming =
+                if state.roster.called > 0 { state.jobs.earliest() } else { Time::NEVER };
             self.resume_wanted(&mut state, actions);
             self.ask_monitor(Concern::Blocking);
         }

@@ -43,7 +43,12 @@ impl Plan {
         let earliest =
             self.order.iter().map(|&at| entries[at].deadline).fold(Time::NEVER, Time::min);
 
-        let wanted = roster.cores.min(self.order.len());
+        // A core is kept for a job that is on its way, or another would move onto it.
+        let displaced = self
+            .order
+            .get(roster.cores - 1)
+            .is_some_and(|&last| roster.incoming < rank(&entries[last]));
+        let wanted = roster.cores.min(self.order.len()) - usize::from(displaced);
         self.prefer_own_cores(entries, wanted);
         self.order[..wanted].sort_unstable_by_key(|&at| {
             (Some(entries[at].thread) == starter, entries[at].deadline)
@@ -117,6 +122,13 @@ mod tests {
         let roster = crowd(2, &[20, 30, 5]);
         assert_eq!(verdicts(&roster, None), [Move, Pause, Run]);
         assert_eq!(verdicts(&roster, Some(2)), [Run, Pause, Move]);
+    }
+
+    #[test]
+    fn a_job_does_not_move_onto_the_core_that_another_is_coming_to() {
+        let mut roster = crowd(2, &[20, 30, 5]);
+        roster.incoming = Time::from_nanos(6);
+        assert_eq!(verdicts(&roster, Some(2)), [Pause, Pause, Run]);
     }
 
     #[test]

@@ -64,6 +64,8 @@ pub(crate) struct Roster {
     placed: usize,
     /// Threads that have been woken for a task, and have yet to take one.
     pub called: usize,
+    /// The deadline of the job that one of them is about to take.
+    pub incoming: Time,
     serials: u64,
 }
 
@@ -84,6 +86,7 @@ impl Roster {
             cores: cores.min(places),
             placed: 0,
             called: 0,
+            incoming: Time::NEVER,
             serials: 0,
         }
     }
