@@ -17,6 +17,7 @@ pub(super) use balance::Balance;
 pub(crate) use jobs::JobQueue;
 use local::LocalJob;
 pub(super) use local::LocalQueue;
+pub(super) use routing::BURST;
 use presync_sync::__host::atomic::Ordering::{Relaxed, SeqCst};
 use presync_sync::__host::{Job, Time};
 

@@ -107,7 +107,7 @@ impl Pool {
 }
 
 /// A poll that makes more tasks ready than this shares the rest in batches.
-const BURST: u32 = 32;
+pub(in crate::scheduler) const BURST: u32 = 32;
 
 impl Worker {
     #[inline]

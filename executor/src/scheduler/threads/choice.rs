@@ -8,6 +8,7 @@ use crate::os::{self, Slice};
 use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
 use crate::scheduler::pool::State;
+use crate::scheduler::queues::BURST;
 use crate::scheduler::signs::Concern;
 use crate::scheduler::{Origin, Pool};
 use crate::task::{Runnable, quietly};
@@ -215,7 +216,13 @@ impl Worker {
             if state.roster.may_be_crowded() && !self.expects_brief(task.metadata()) {
                 pool.note_crowding(&mut state, History::of(task.metadata()));
             }
-            pool.unlock(state, if preempts { Origin::Elsewhere } else { self.origin() });
+            let origin = match self.origin() {
+                _ if preempts => Origin::Elsewhere,
+                // New jobs that come in bursts are mostly brief, and a few polls will tell.
+                Origin::Elsewhere if state.jobs.len() > BURST as usize && History::of(task.metadata()).is_unknown() => Origin::Brief,
+                origin => origin,
+            };
+            pool.unlock(state, origin);
             let (was_brief, mut queue) = (slot.is_brief(), slot.lock());
             let present = queue.adopt(index, task.metadata());
             let leftovers = self.start(queue, &task, present);

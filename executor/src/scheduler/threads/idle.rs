@@ -15,6 +15,10 @@ use crate::scheduler::pool::{Actions, State};
 /// next. That costs less than sleeping and being woken, and a light load never gets there.
 const SHORT_WAITS: u32 = 3;
 const SHORT_WAIT: Duration = Duration::from_micros(30);
+/// While another thread is busy, a wait of up to three times the last spell is short too, to here.
+const SHORT_WAIT_WHEN_FED: Duration = Duration::from_micros(120);
+/// After a longer wait, the tasks to come may be of another kind than the last.
+const FORGET_PACE_AFTER: Duration = Duration::from_micros(300);
 
 /// A thread that is still needed then goes back to sleep, so with less it would spin.
 const LEAST_KEEP_ALIVE: Duration = Duration::from_millis(10);
@@ -35,6 +39,9 @@ impl Worker {
         let (pool, mut actions) = (self.pool(), Actions::new());
         state.crew.idle.push(self.index());
         self.idle_since.set(now());
+        let fed = !state.roster.entries.is_empty();
+        let earned = 3 * self.slot().spell_so_far(self.idle_since.get());
+        self.short_wait.set(earned.clamp(SHORT_WAIT, if fed { SHORT_WAIT_WHEN_FED } else { SHORT_WAIT }));
         let no_core = state.roster.contenders() >= state.roster.cores;
         self.may_spin.set(!no_core && !state.means.is_real_time());
         let busy = no_core && pool.config.standbys > 0;
@@ -61,7 +68,7 @@ impl Worker {
             pool.set_slice(&self.native, Slice::Short);
         }
         let (began, loaded) = (self.idle_since.get(), self.short_waits.get() >= SHORT_WAITS);
-        let spin = if loaded { pool.config.spin.max(SHORT_WAIT) } else { pool.config.spin };
+        let spin = if loaded { pool.config.spin.max(self.short_wait.get()) } else { pool.config.spin };
         if !spin.is_zero() && self.may_spin.get() {
             parker.spin(spin);
         }
@@ -82,13 +89,14 @@ impl Worker {
         }
         self.native.gate.widen(&self.native.os);
         // Its caller has stamped the time of the call.
-        let short = self.slot().stamp() > began && self.slot().stamp().since(began) < SHORT_WAIT;
+        let waited_under = |limit: Duration| (began..began + limit).contains(&self.slot().stamp());
+        let short = waited_under(self.short_wait.get());
         self.short_waits.set(if short {
             (self.short_waits.get() + 1).min(2 * SHORT_WAITS)
         } else {
             self.short_waits.get() / 2
         });
-        if !short {
+        if !waited_under(FORGET_PACE_AFTER) {
             self.window.set(Window::ONE);
         }
         true

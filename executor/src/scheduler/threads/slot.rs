@@ -238,6 +238,10 @@ impl Slot {
         self.busy.lock().1 = Some(now);
     }
 
+    pub(crate) fn spell_so_far(&self, now: Time) -> Duration {
+        self.busy.lock().1.map_or(Duration::ZERO, |since| now.since(since))
+    }
+
     pub(crate) fn end_spell(&self, now: Time) {
         let mut busy = self.busy.lock();
         *busy = (busy.0 + busy.1.map_or(Duration::ZERO, |since| now.since(since)), None);

@@ -51,6 +51,8 @@ pub(crate) struct Worker {
     /// There was a core to spare as it went idle.
     pub(super) may_spin: Cell<bool>,
     pub(super) idle_since: Cell<Time>,
+    /// How long the present wait may be and count as short, and how many such it has had.
+    pub(super) short_wait: Cell<Duration>,
     pub(super) short_waits: Cell<u32>,
     pub(super) fires_timers: Cell<bool>,
     pub(in crate::scheduler) balance: Balance,
@@ -102,6 +104,7 @@ impl Worker {
             rest: Cell::new(Rest::UntilCalled),
             may_spin: Cell::new(false),
             idle_since: Cell::new(Time::DAWN),
+            short_wait: Cell::new(Duration::ZERO),
             short_waits: Cell::new(0),
             fires_timers: Cell::new(false),
             balance: Balance::default(),
