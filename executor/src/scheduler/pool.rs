@@ -207,7 +207,9 @@ impl Pool {
             patient: origin != Origin::Timer,
         };
         match state.roster.call(demand) {
-            Call::Nobody if jobs > 0 || background => self.ask_monitor(Concern::Blocking),
+            Call::Nobody if jobs > state.roster.called || background => {
+                self.ask_monitor(Concern::Blocking)
+            }
             Call::Nobody => {}
             Call::Later => self.ask_monitor(Concern::Brief),
             call => {

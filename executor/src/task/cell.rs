@@ -148,23 +148,27 @@ impl<F: Future> Future for Cell<F> {
         let this = self.project();
         let (mut future, life) = (this.future, this.life);
         // Everything is inside, so that not even a panicking subscriber can end the worker.
-        let polled = catch_unwind(AssertUnwindSafe(|| {
+        // The result is not returned through it, for that copy stalls the processor at each poll.
+        let mut result = None;
+        let caught = catch_unwind(AssertUnwindSafe(|| {
             let mut future = DropOnPanic(Some(future.as_mut()), Id::of(&life.job));
             let polled = life.poll(cx, |cx| {
                 let future = future.0.as_mut().and_then(|future| future.as_mut().as_pin_mut());
                 future.expect("not polled after its end").poll(cx)
             });
             future.0 = None;
-            polled
-        }));
-        let result = match polled {
-            Ok(Ok(Poll::Pending)) => {
-                Worker::note_suspended(&life.job);
-                return Poll::Pending;
+            match polled {
+                Ok(Poll::Pending) => {}
+                Ok(Poll::Ready(value)) => result = Some(Ok(value)),
+                Err(cause) => result = Some(Err(cause)),
             }
-            Ok(Ok(Poll::Ready(value))) => Ok(value),
-            Ok(Err(cause)) => Err(cause),
-            Err(panic) => Err(Cause::Panicked(panic.into())),
+        }));
+        if let Err(panic) = caught {
+            result = Some(Err(Cause::Panicked(panic.into())));
+        }
+        let Some(result) = result else {
+            Worker::note_suspended(&life.job);
+            return Poll::Pending;
         };
         let output = finish(future, life, result);
         Worker::note_finished(&life.job);

@@ -119,10 +119,14 @@ impl Pool {
         if idle && self.monitor.attention.is_pressing() {
             let (now, mut timer) = (now(), self.monitor.timer.lock());
             // Between spells that follow closely, it is enough to do so now and then.
-            if now.since(timer.relaxed_at) > BRIEF_LOOK / 2 && timer.due != Time::DAWN {
+            let gap = now.since(timer.relaxed_at);
+            if gap > BRIEF_LOOK / 2 && timer.due != Time::DAWN {
                 self.monitor.attention.lower();
                 timer.relaxed_at = now;
-                timer.set(Time::NEVER);
+                // At this rate the next spell comes before the look, and can use the same timer.
+                if timer.due.since(now) < 3 * gap / 2 {
+                    timer.set(Time::NEVER);
+                }
             }
         }
     }

@@ -17,9 +17,9 @@ pub(super) use balance::Balance;
 pub(crate) use jobs::JobQueue;
 use local::LocalJob;
 pub(super) use local::LocalQueue;
-pub(super) use routing::BURST;
 use presync_sync::__host::atomic::Ordering::{Relaxed, SeqCst};
 use presync_sync::__host::{Job, Time};
+pub(super) use routing::BURST;
 
 /// Where a task is queued or running, or last was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

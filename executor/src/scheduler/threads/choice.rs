@@ -219,7 +219,12 @@ impl Worker {
             let origin = match self.origin() {
                 _ if preempts => Origin::Elsewhere,
                 // New jobs that come in bursts are mostly brief, and a few polls will tell.
-                Origin::Elsewhere if state.jobs.len() > BURST as usize && History::of(task.metadata()).is_unknown() => Origin::Brief,
+                Origin::Elsewhere
+                    if state.jobs.len() > BURST as usize
+                        && History::of(task.metadata()).is_unknown() =>
+                {
+                    Origin::Brief
+                }
                 origin => origin,
             };
             pool.unlock(state, origin);

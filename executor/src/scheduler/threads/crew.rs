@@ -179,8 +179,15 @@ impl Pool {
         });
         let cores = in_the_way.filter_map(|entry| self.slot(entry.thread).core()).collect();
         // A waker that lost its core to the job would wait for a tick, and the IO thread must not.
-        let waker =
-            (call == Call::ToPreempt && origin != Origin::Timer).then(os::current_core).flatten();
+        let waker = match (call, origin) {
+            (_, Origin::Timer) => None,
+            (Call::ToPreempt, _) | (_, Origin::Driver) => os::current_core(),
+            _ => {
+                let io =
+                    state.roster.entries.iter().find(|entry| entry.standing == Standing::Library);
+                io.and_then(|entry| self.slot(entry.thread).core())
+            }
+        };
         actions.push(Action::Wake(Arc::clone(state.crew.native(thread)), cores, waker));
     }
 }

@@ -41,7 +41,8 @@ impl Worker {
         self.idle_since.set(now());
         let fed = !state.roster.entries.is_empty();
         let earned = 3 * self.slot().spell_so_far(self.idle_since.get());
-        self.short_wait.set(earned.clamp(SHORT_WAIT, if fed { SHORT_WAIT_WHEN_FED } else { SHORT_WAIT }));
+        self.short_wait
+            .set(earned.clamp(SHORT_WAIT, if fed { SHORT_WAIT_WHEN_FED } else { SHORT_WAIT }));
         let no_core = state.roster.contenders() >= state.roster.cores;
         self.may_spin.set(!no_core && !state.means.is_real_time());
         let busy = no_core && pool.config.standbys > 0;
@@ -68,7 +69,8 @@ impl Worker {
             pool.set_slice(&self.native, Slice::Short);
         }
         let (began, loaded) = (self.idle_since.get(), self.short_waits.get() >= SHORT_WAITS);
-        let spin = if loaded { pool.config.spin.max(self.short_wait.get()) } else { pool.config.spin };
+        let spin =
+            if loaded { pool.config.spin.max(self.short_wait.get()) } else { pool.config.spin };
         if !spin.is_zero() && self.may_spin.get() {
             parker.spin(spin);
         }
