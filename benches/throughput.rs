@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use presync::Preemption;
-use support::runtimes::{Presync, Smol, Tokio, start_presync};
+use support::runtimes::{NoDeadline, OwnDeadline, Presync, Smol, Tokio, start_presync};
 use support::workloads::{ALL, timer_lateness};
 
 fn throughput(criterion: &mut Criterion) {
@@ -17,8 +17,8 @@ fn throughput(criterion: &mut Criterion) {
         group.throughput(Throughput::Elements(workload.operations().into()));
         let contenders: [(&str, &dyn Fn() -> Duration); 4] = [
             ("tokio", &|| tokio.block_on(workload.run::<Tokio>())),
-            ("presync", &|| presync.block_on(workload.run::<Presync<true>>())),
-            ("presync, no deadlines", &|| presync.block_on(workload.run::<Presync<false>>())),
+            ("presync", &|| presync.block_on(workload.run::<Presync<OwnDeadline>>())),
+            ("presync, no deadlines", &|| presync.block_on(workload.run::<Presync<NoDeadline>>())),
             ("smol", &|| futures::executor::block_on(workload.run::<Smol>())),
         ];
         for (runtime, run) in contenders {

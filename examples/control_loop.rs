@@ -2,7 +2,8 @@
 //!
 //! Every 10 ms the controller must update shared state within 3 ms. A logger keeps that state
 //! locked for 6 ms at a time, and telemetry reads it for a client on a loopback socket. The second
-//! round adds background tasks that compute for 4 ms without yielding.
+//! round adds background tasks that compute for 4 ms without yielding, and gives the controller
+//! 2 ms of work in all.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
@@ -24,6 +25,8 @@ const CONTROL_WORK: Duration = Duration::from_micros(300);
 /// The logger formats a record and then waits for a device, all under the lock.
 const LOG_WORK: Duration = Duration::from_micros(500);
 const LOG_HOLD: Duration = Duration::from_millis(6);
+/// The rest of the controller's work in the second round, which needs no lock.
+const PLANNING: Duration = Duration::from_micros(1700);
 const HEAVY_TASKS: usize = 2;
 const HEAVY_POLL: Duration = Duration::from_millis(4);
 
@@ -48,8 +51,8 @@ trait Platform: 'static {
     ) -> impl Future<Output = impl DerefMut<Target = Plant> + Send> + Send;
     fn sleep_until(instant: Instant) -> impl Future<Output = ()> + Send;
     fn yield_now() -> impl Future<Output = ()> + Send;
-    /// Returns the time from each release to the end of its step.
-    fn control(plant: Arc<Self::Mutex>) -> impl Future<Output = Vec<Duration>> + Send;
+    /// Spawns the controller, which gives the time from each release to the end of its step.
+    fn control(plant: Arc<Self::Mutex>, planning: Duration) -> impl Future<Output = Vec<Duration>>;
 }
 
 struct Presync;
@@ -79,19 +82,23 @@ impl Platform for Presync {
     fn yield_now() -> impl Future<Output = ()> + Send {
         presync::yield_now()
     }
-    async fn control(plant: Arc<Self::Mutex>) -> Vec<Duration> {
-        let mut cycle = Periodic::new(PERIOD)
+    fn control(plant: Arc<Self::Mutex>, planning: Duration) -> impl Future<Output = Vec<Duration>> {
+        let cycle = Periodic::new(PERIOD)
             .deadline(DEADLINE)
             .claim(&plant, Duration::from_millis(1))
             // As tokio's interval does, so that both run every period.
             .missed(Missed::Burst);
-        let mut responses = Vec::new();
-        for _ in 0..PERIODS {
-            let release = cycle.next().await;
-            plant.lock().await.step();
-            responses.push(release.at.elapsed());
-        }
-        responses
+        let task = cycle.spawn(async move |mut cycle| {
+            let mut responses = Vec::new();
+            for _ in 0..PERIODS {
+                let release = cycle.next().await;
+                plant.lock().await.step();
+                compute(planning);
+                responses.push(release.at.elapsed());
+            }
+            responses
+        });
+        async { task.await.unwrap() }
     }
 }
 
@@ -128,15 +135,18 @@ impl Platform for Tokio {
     fn yield_now() -> impl Future<Output = ()> + Send {
         tokio::task::yield_now()
     }
-    async fn control(plant: Arc<Self::Mutex>) -> Vec<Duration> {
-        let mut cycle = tokio::time::interval(PERIOD);
-        let mut responses = Vec::new();
-        for _ in 0..PERIODS {
-            let release = cycle.tick().await;
-            plant.lock().await.step();
-            responses.push(release.elapsed());
-        }
-        responses
+    fn control(plant: Arc<Self::Mutex>, planning: Duration) -> impl Future<Output = Vec<Duration>> {
+        Self::spawn(async move {
+            let mut cycle = tokio::time::interval(PERIOD);
+            let mut responses = Vec::new();
+            for _ in 0..PERIODS {
+                let release = cycle.tick().await;
+                plant.lock().await.step();
+                compute(planning);
+                responses.push(release.elapsed());
+            }
+            responses
+        })
     }
 }
 
@@ -148,9 +158,14 @@ impl Plant {
     }
 }
 
-fn compute(length: Duration) {
-    let began = Instant::now();
-    while began.elapsed() < length {}
+/// Uses this much processor time. A jump of the clock was some other thread's.
+fn compute(mut length: Duration) {
+    let mut last = Instant::now();
+    while !length.is_zero() {
+        let step = last.elapsed();
+        last += step;
+        length = length.saturating_sub(step.min(Duration::from_micros(10)));
+    }
 }
 
 #[derive(Default)]
@@ -202,13 +217,13 @@ async fn crunch<P: Platform>(done: Arc<Done>) {
 }
 
 /// Prints one row of the table.
-fn run<P: Platform>(heavy_tasks: usize) {
+fn run<P: Platform>(heavy_tasks: usize, planning: Duration) {
     let (plant, done) = (Arc::new(P::Mutex::default()), Arc::new(Done::default()));
     let responses = P::block_on(async {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, watched) = (listener.local_addr().unwrap(), Arc::clone(&done));
         std::thread::spawn(move || watch(address, &watched));
-        let control = P::spawn(P::control(Arc::clone(&plant)));
+        let control = P::control(Arc::clone(&plant), planning);
         drop(P::spawn(serve::<P>(listener, Arc::clone(&plant))));
         drop(P::spawn(log::<P>(plant, Arc::clone(&done))));
         (0..heavy_tasks).for_each(|_| drop(P::spawn(crunch::<P>(Arc::clone(&done)))));
@@ -232,13 +247,14 @@ fn main() {
     println!(
         "{PERIODS} periods of {PERIOD:?}, each due in {DEADLINE:?}, on {WORKERS} workers. One log fits each gap."
     );
-    for (title, heavy_tasks) in
-        [("Sharing a lock", 0), ("Sharing a lock, beside CPU-heavy polls", HEAVY_TASKS)]
-    {
+    for (title, heavy_tasks, planning) in [
+        ("Sharing a lock", 0, Duration::ZERO),
+        ("Sharing a lock, with 2 ms of work, beside CPU-heavy polls", HEAVY_TASKS, PLANNING),
+    ] {
         println!(
             "\n{title}\nruntime  misses  p50 ms  p99 ms  max ms  logs per period telemetry heavy polls"
         );
-        run::<Tokio>(heavy_tasks);
-        run::<Presync>(heavy_tasks);
+        run::<Tokio>(heavy_tasks, planning);
+        run::<Presync>(heavy_tasks, planning);
     }
 }

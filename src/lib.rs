@@ -12,10 +12,10 @@
 //! #[presync::main]
 //! async fn main() {
 //!     let state = Arc::new(Mutex::new(0));
-//!     let control = presync::spawn(async move {
-//!         let mut cycle = Periodic::new(Duration::from_millis(10))
-//!             .deadline(Duration::from_millis(2))
-//!             .claim(&state, Duration::from_micros(500));
+//!     let cycle = Periodic::new(Duration::from_millis(10))
+//!         .deadline(Duration::from_millis(2))
+//!         .claim(&state, Duration::from_micros(500));
+//!     let control = cycle.spawn(async move |mut cycle| {
 //!         for _ in 0..3 {
 //!             cycle.next().await;
 //!             *state.lock().await += 1;

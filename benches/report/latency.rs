@@ -1,4 +1,4 @@
-//! A 1 kHz job with 100 us of work and a 500 us deadline, beside four tasks with 5 ms polls.
+//! A periodic job, short or long, beside four tasks with 5 ms polls.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,17 +12,37 @@ use thread_priority::{RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedu
 use tokio::io::unix::AsyncFd;
 
 use crate::support::runtimes::{Tokio, WORKERS};
-use crate::{compute, markdown, percentile};
+use crate::{compute, markdown, percentile, work};
 
 const ROUNDS: usize = 5;
-const JOBS: u32 = 1000;
-const PERIOD: Duration = Duration::from_millis(1);
-const WORK: Duration = Duration::from_micros(100);
-const DEADLINE: Duration = Duration::from_micros(500);
+const ROUND: Duration = Duration::from_secs(1);
 const LONG_POLL: Duration = Duration::from_millis(5);
 /// With a shared lock, each long poll begins by holding it for this long.
 const SECTION: Duration = Duration::from_micros(200);
 const WARM_UP: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy)]
+struct Task {
+    period: Duration,
+    work: Duration,
+    deadline: Duration,
+}
+
+impl Task {
+    fn micros(period: u64, work: u64, deadline: u64) -> Self {
+        let [period, work, deadline] = [period, work, deadline].map(Duration::from_micros);
+        Self { period, work, deadline }
+    }
+
+    fn jobs(self) -> u32 {
+        ROUND.div_duration_f64(self.period).round() as u32
+    }
+
+    fn releases(self) -> impl Iterator<Item = Instant> {
+        let first = Instant::now() + WARM_UP;
+        (0..self.jobs()).map(move |job| first + self.period * job)
+    }
+}
 
 /// How late a job started, and how long after its release it ended.
 type Job = (Duration, Duration);
@@ -39,11 +59,6 @@ pub fn go_real_time() -> Option<()> {
         policy,
     )
     .ok()
-}
-
-fn releases() -> impl Iterator<Item = Instant> {
-    let first = Instant::now() + WARM_UP;
-    (0..JOBS).map(move |job| first + PERIOD * job)
 }
 
 fn busy_tokio(lock: &TokioLock) -> tokio::runtime::Runtime {
@@ -64,12 +79,12 @@ fn busy_tokio(lock: &TokioLock) -> tokio::runtime::Runtime {
 }
 
 /// Waits on a timerfd, since tokio's own timers alone would miss this deadline.
-async fn tokio_jobs(lock: TokioLock) -> Vec<Job> {
+async fn tokio_jobs(task: Task, lock: TokioLock) -> Vec<Job> {
     let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK).unwrap();
     #[allow(deprecated, reason = "its replacement is unsafe, and an owned descriptor is safe here")]
     let timer = AsyncFd::new(timer).unwrap();
     let mut jobs = Vec::new();
-    for release in releases() {
+    for release in task.releases() {
         while let Some(left) =
             release.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
         {
@@ -80,40 +95,42 @@ async fn tokio_jobs(lock: TokioLock) -> Vec<Job> {
         }
         let late = release.elapsed();
         let _held = lock.as_ref().map(|lock| lock.lock().unwrap());
-        compute(WORK);
+        work(task.work);
         jobs.push((late, release.elapsed()));
     }
     jobs
 }
 
-fn on_tokio(lock: TokioLock) -> Option<Vec<Job>> {
+fn on_tokio(task: Task, lock: TokioLock) -> Option<Vec<Job>> {
     let runtime = busy_tokio(&lock);
-    runtime.block_on(runtime.spawn(tokio_jobs(lock))).ok()
+    runtime.block_on(runtime.spawn(tokio_jobs(task, lock))).ok()
 }
 
-fn on_second_tokio(lock: TokioLock) -> Option<Vec<Job>> {
+fn on_second_tokio(task: Task, lock: TokioLock) -> Option<Vec<Job>> {
     let _busy = busy_tokio(&lock);
     Some(
         tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .unwrap()
-            .block_on(tokio_jobs(lock)),
+            .block_on(tokio_jobs(task, lock)),
     )
 }
 
-fn on_bare_thread(lock: TokioLock) -> Option<Vec<Job>> {
+fn on_bare_thread(task: Task, lock: TokioLock) -> Option<Vec<Job>> {
     let _busy = busy_tokio(&lock);
     let job = move |release: Instant| {
         std::thread::sleep(release.saturating_duration_since(Instant::now()));
         let (late, _held) = (release.elapsed(), lock.as_ref().map(|lock| lock.lock().unwrap()));
-        compute(WORK);
+        work(task.work);
         (late, release.elapsed())
     };
-    std::thread::spawn(|| go_real_time().map(|()| releases().map(job).collect())).join().unwrap()
+    std::thread::spawn(move || go_real_time().map(|()| task.releases().map(job).collect()))
+        .join()
+        .unwrap()
 }
 
-fn on_presync(preemption: Preemption, shared: bool) -> Option<Vec<Job>> {
+fn on_presync(task: Task, preemption: Preemption, shared: bool) -> Option<Vec<Job>> {
     let runtime =
         presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().ok()?;
     let lock = shared.then(|| Arc::new(presync::sync::Mutex::new(())));
@@ -129,21 +146,22 @@ fn on_presync(preemption: Preemption, shared: bool) -> Option<Vec<Job>> {
             }
         });
     }
-    let cycle = Periodic::new(PERIOD)
-        .deadline(DEADLINE)
+    let cycle = Periodic::new(task.period)
+        .deadline(task.deadline)
         .missed(Missed::Burst)
         .starting_at(Instant::now() + WARM_UP);
-    let mut cycle = lock.iter().fold(cycle, |cycle, lock| cycle.claim(lock, Duration::ZERO));
-    let jobs = runtime.spawn(async move {
+    let cycle = lock.iter().fold(cycle, |cycle, lock| cycle.claim(lock, Duration::ZERO));
+    let _entered = runtime.enter();
+    let jobs = cycle.spawn(async move |mut cycle| {
         let mut jobs = Vec::new();
-        for _ in 0..JOBS {
+        for _ in 0..task.jobs() {
             let release = cycle.next().await.at;
             let late = release.elapsed();
             let _held = match &lock {
                 Some(lock) => Some(lock.lock().await),
                 None => None,
             };
-            compute(WORK);
+            work(task.work);
             jobs.push((late, release.elapsed()));
         }
         jobs
@@ -151,15 +169,25 @@ fn on_presync(preemption: Preemption, shared: bool) -> Option<Vec<Job>> {
     runtime.block_on(jobs).ok()
 }
 
-pub fn table() -> String {
-    type Contender = (&'static str, fn(bool) -> Option<Vec<Job>>);
+pub fn short_job() -> String {
+    table(Task::micros(1000, 100, 500))
+}
+
+pub fn long_job() -> String {
+    table(Task::micros(10_000, 2000, 3000))
+}
+
+fn table(task: Task) -> String {
+    type Contender = (&'static str, fn(Task, bool) -> Option<Vec<Job>>);
     let contenders: [Contender; 6] = [
-        ("tokio", |shared| on_tokio(shared.then(Arc::default))),
-        ("tokio, second runtime", |shared| on_second_tokio(shared.then(Arc::default))),
-        ("bare `SCHED_FIFO` thread", |shared| on_bare_thread(shared.then(Arc::default))),
-        ("presync `Off`", |shared| on_presync(Preemption::Off, shared)),
-        ("presync `Auto`", |shared| on_presync(Preemption::Auto, shared)),
-        ("presync `RealTime`", |shared| on_presync(Preemption::RealTime, shared)),
+        ("tokio", |task, shared| on_tokio(task, shared.then(Arc::default))),
+        ("tokio, second runtime", |task, shared| on_second_tokio(task, shared.then(Arc::default))),
+        ("bare `SCHED_FIFO` thread", |task, shared| {
+            on_bare_thread(task, shared.then(Arc::default))
+        }),
+        ("presync `Off`", |task, shared| on_presync(task, Preemption::Off, shared)),
+        ("presync `Auto`", |task, shared| on_presync(task, Preemption::Auto, shared)),
+        ("presync `RealTime`", |task, shared| on_presync(task, Preemption::RealTime, shared)),
     ];
     let mut results = contenders.map(|_| [Vec::new(), Vec::new()]);
     for _ in 0..ROUNDS {
@@ -167,7 +195,7 @@ pub fn table() -> String {
             results
                 .iter_mut()
                 .zip([false, true])
-                .for_each(|(jobs, shared)| jobs.extend(run(shared).unwrap_or_default()));
+                .for_each(|(jobs, shared)| jobs.extend(run(task, shared).unwrap_or_default()));
         }
     }
     let cells = |jobs: &Vec<Job>| {
@@ -179,7 +207,7 @@ pub fn table() -> String {
             "{} | {} | {}",
             percentile(&late, 50),
             percentile(&late, 99),
-            jobs.iter().filter(|job| job.1 > DEADLINE).count()
+            jobs.iter().filter(|job| job.1 > task.deadline).count()
         )
     };
     let rows = contenders.iter().zip(&results).map(|((name, _), [alone, shared])| {

@@ -12,6 +12,8 @@ mod overload;
 mod scaling;
 #[cfg(target_os = "linux")]
 mod service;
+#[cfg(target_os = "linux")]
+mod sockets;
 #[path = "../support/mod.rs"]
 mod support;
 mod throughput;
@@ -23,9 +25,15 @@ type Section = (&'static str, fn() -> String);
 
 const SECTIONS: &[Section] = &[
     ("throughput", throughput::table),
+    #[cfg(target_os = "linux")]
+    ("cost", sockets::cost),
+    #[cfg(target_os = "linux")]
+    ("sockets", sockets::round_trips),
     ("timers", throughput::timers),
     #[cfg(target_os = "linux")]
-    ("latency", latency::table),
+    ("latency", latency::short_job),
+    #[cfg(target_os = "linux")]
+    ("long-job", latency::long_job),
     ("overload", overload::table),
     #[cfg(target_os = "linux")]
     ("service", service::table),
@@ -79,6 +87,31 @@ fn percentile<T: Copy + PartialOrd>(values: &[T], percent: usize) -> T {
     let mut sorted = values.to_vec();
     sorted.sort_by(|a, b| a.partial_cmp(b).unwrap());
     sorted[(sorted.len() * percent).div_ceil(100).max(1) - 1]
+}
+
+/// The processor time of all threads.
+fn process_time() -> Duration {
+    #[cfg(target_os = "linux")]
+    return read(rustix::time::ClockId::ProcessCPUTime);
+    #[cfg(not(target_os = "linux"))]
+    Duration::ZERO
+}
+
+#[cfg(target_os = "linux")]
+fn thread_time() -> Duration {
+    read(rustix::time::ClockId::ThreadCPUTime)
+}
+
+#[cfg(target_os = "linux")]
+fn read(clock: rustix::time::ClockId) -> Duration {
+    rustix::time::clock_gettime(clock).try_into().unwrap()
+}
+
+/// Unlike `compute`, it takes longer if it has to share its core.
+#[cfg(target_os = "linux")]
+fn work(length: Duration) {
+    let began = thread_time();
+    while thread_time() - began < length {}
 }
 
 fn compute(length: Duration) {

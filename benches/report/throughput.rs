@@ -1,25 +1,44 @@
 //! The workloads in alternating rounds, so that the machine's drift cancels out of each ratio.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use presync::Preemption;
+use presync::{Deadline, Preemption};
 
-use crate::support::runtimes::{Presync, Smol, Tokio, start_presync};
+use crate::support::runtimes::{Due, NoDeadline, OwnDeadline, Presync, Smol, Tokio, start_presync};
 use crate::support::workloads::{ALL, Workload, timer_lateness};
-use crate::{markdown, percentile};
+use crate::{markdown, percentile, process_time};
 
 const ROUNDS: usize = 21;
 
-/// Each contender's nanoseconds per operation, round by round.
+struct SharedDeadline;
+
+impl Due for SharedDeadline {
+    fn deadline() -> Deadline {
+        static DUE: LazyLock<Deadline> = LazyLock::new(|| Duration::from_secs(3600).into());
+        *DUE
+    }
+}
+
+/// A contender's nanoseconds per operation, round by round.
+#[derive(Default)]
+struct Times {
+    wall: Vec<f64>,
+    processor: Vec<f64>,
+}
+
 fn race<const N: usize>(
     workload: Workload,
     rounds: usize,
     contenders: [&dyn Fn() -> Duration; N],
-) -> [Vec<f64>; N] {
-    let mut times = contenders.map(|_| Vec::new());
+) -> [Times; N] {
+    let each = |time: Duration| time.as_nanos() as f64 / f64::from(workload.operations());
+    let mut times = contenders.map(|_| Times::default());
     for _ in 0..rounds {
         for (times, run) in times.iter_mut().zip(contenders) {
-            times.push(run().as_nanos() as f64 / f64::from(workload.operations()));
+            let before = process_time();
+            times.wall.push(each(run()));
+            times.processor.push(each(process_time() - before));
         }
     }
     times
@@ -34,24 +53,28 @@ pub fn table() -> String {
     let (tokio, auto, off) =
         (Tokio::start(), start_presync(Preemption::Auto), start_presync(Preemption::Off));
     let rows = ALL.map(|(name, workload)| {
-        let [tokio, deadlines, cooperative, background, smol] = race(
+        let [tokio, deadlines, cooperative, shared, background, smol] = race(
             workload,
             ROUNDS,
             [
                 &|| tokio.block_on(workload.run::<Tokio>()),
-                &|| auto.block_on(workload.run::<Presync<true>>()),
-                &|| off.block_on(workload.run::<Presync<true>>()),
-                &|| auto.block_on(workload.run::<Presync<false>>()),
+                &|| auto.block_on(workload.run::<Presync<OwnDeadline>>()),
+                &|| off.block_on(workload.run::<Presync<OwnDeadline>>()),
+                &|| auto.block_on(workload.run::<Presync<SharedDeadline>>()),
+                &|| auto.block_on(workload.run::<Presync<NoDeadline>>()),
                 &|| futures::executor::block_on(workload.run::<Smol>()),
             ],
         );
-        let [with, without, smol] =
-            [&deadlines, &background, &smol].map(|times| ratio(&tokio, times));
-        let (tokio, preempting) = (percentile(&tokio, 50), ratio(&cooperative, &deadlines));
-        format!("{name} | {tokio:.0} | {with:.2} | {without:.2} | {smol:.2} | {preempting:.2}")
+        let cell = |times: &Times| {
+            let processor = ratio(&tokio.processor, &times.processor);
+            format!("{:.2} ({processor:.2})", ratio(&tokio.wall, &times.wall))
+        };
+        let cells = [&deadlines, &shared, &background, &smol].map(cell).join(" | ");
+        let preempting = ratio(&cooperative.wall, &deadlines.wall);
+        format!("{name} | {:.0} | {cells} | {preempting:.2}", percentile(&tokio.wall, 50))
     });
     markdown(
-        "Work | tokio, ns | presync, deadlines | presync, none | smol | `Auto` against `Off`",
+        "Work | tokio, ns | presync, deadlines | One deadline | None | smol | `Auto` against `Off`",
         rows,
     )
 }
@@ -79,11 +102,13 @@ pub fn timers() -> String {
 /// Must come last: it leaves a global subscriber behind.
 pub fn with_timeline() -> String {
     let runtime = start_presync(Preemption::Auto);
-    let workloads = [ALL[0], ALL[2], ALL[4], ALL[7]];
+    let workloads = [ALL[0], ALL[2], ALL[6], ALL[9]];
     let measure = || {
         workloads.map(|(_, workload)| {
             percentile(
-                &race(workload, 3, [&|| runtime.block_on(workload.run::<Presync<true>>())])[0],
+                &race(workload, 3, [&|| runtime.block_on(workload.run::<Presync<OwnDeadline>>())])
+                    [0]
+                .wall,
                 50,
             )
         })
@@ -113,10 +138,10 @@ pub fn repeat(runtime: &str, name: &str) {
         5,
         [&|| match runtime {
             "tokio" => tokio.block_on(workload.run::<Tokio>()),
-            "deadlines" => presync.block_on(workload.run::<Presync<true>>()),
-            "none" => presync.block_on(workload.run::<Presync<false>>()),
+            "deadlines" => presync.block_on(workload.run::<Presync<OwnDeadline>>()),
+            "none" => presync.block_on(workload.run::<Presync<NoDeadline>>()),
             _ => panic!("the runtimes are tokio, deadlines and none"),
         }],
     );
-    println!("{:.1} ns", percentile(&times, 50));
+    println!("{:.1} ns", percentile(&times.wall, 50));
 }

@@ -1,12 +1,14 @@
 //! Each runtime with two workers, behind one trait.
 
 use std::future::pending;
+use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::ops::DerefMut;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use futures::FutureExt;
+use presync::Deadline;
 
 pub const WORKERS: usize = 2;
 
@@ -84,25 +86,40 @@ impl Api for Tokio {
     }
 }
 
-/// With `DEADLINES`, each task is due a minute after it is spawned.
-pub struct Presync<const DEADLINES: bool>;
+pub struct Presync<D>(PhantomData<D>);
+
+/// When a task that is spawned now is due.
+pub trait Due: 'static {
+    fn deadline() -> Deadline;
+}
+
+pub struct OwnDeadline;
+pub struct NoDeadline;
+
+impl Due for OwnDeadline {
+    fn deadline() -> Deadline {
+        Duration::from_secs(60).into()
+    }
+}
+
+impl Due for NoDeadline {
+    fn deadline() -> Deadline {
+        Deadline::NEVER
+    }
+}
 
 pub fn start_presync(preemption: presync::Preemption) -> presync::Runtime {
     presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().unwrap()
 }
 
-impl<const DEADLINES: bool> Api for Presync<DEADLINES> {
+impl<D: Due> Api for Presync<D> {
     type Mutex = presync::sync::Mutex<u64>;
     tokio_sockets!();
 
     fn spawn<T: Send + 'static>(
         task: impl Future<Output = T> + Send + 'static,
     ) -> impl Future<Output = T> + Send + 'static {
-        let handle = match DEADLINES {
-            true => presync::spawn_with_deadline(Duration::from_secs(60), task),
-            false => presync::spawn(task),
-        };
-        handle.map(Result::unwrap)
+        presync::spawn_with_deadline(D::deadline(), task).map(Result::unwrap)
     }
     fn yield_now() -> impl Future<Output = ()> + Send {
         presync::yield_now()

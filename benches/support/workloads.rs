@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::runtimes::{Api, connection};
 
@@ -15,6 +15,8 @@ pub enum Workload {
     PingPong {
         pairs: u32,
     },
+    Actors,
+    FanOut,
     Uncontended,
     /// With `yields`, each holder yields once inside its section.
     Contended {
@@ -25,11 +27,13 @@ pub enum Workload {
     },
 }
 
-pub const ALL: [(&str, Workload); 9] = [
+pub const ALL: [(&str, Workload); 11] = [
     ("spawn + join, 50,000 tasks", Workload::Spawn),
     ("yield, 200 tasks", Workload::Yield),
     ("channel ping-pong", Workload::PingPong { pairs: 1 }),
     ("channel ping-pong, 32 pairs", Workload::PingPong { pairs: 32 }),
+    ("8 actors, 64 clients", Workload::Actors),
+    ("fan-out, 16 tasks joining 8 each", Workload::FanOut),
     ("uncontended lock", Workload::Uncontended),
     ("contended lock, 64 tasks", Workload::Contended { yields: false }),
     ("contended lock, held across a yield", Workload::Contended { yields: true }),
@@ -44,6 +48,7 @@ impl Workload {
             Self::Spawn => 50_000,
             Self::Yield => 1_000_000,
             Self::PingPong { .. } | Self::Contended { yields: true } => 128_000,
+            Self::Actors | Self::FanOut => 64_000,
             Self::Uncontended => 2_000_000,
             Self::Contended { yields: false } => 320_000,
             Self::Echo { connections: 1 } => 2_000,
@@ -67,6 +72,10 @@ impl Workload {
                 }
                 Self::PingPong { pairs } => {
                     together::<A, _>((0..pairs).map(|_| ping::<A>(operations / pairs))).await
+                }
+                Self::Actors => together::<A, _>((0..8).map(|_| actor::<A>(operations / 64))).await,
+                Self::FanOut => {
+                    together::<A, _>((0..16).map(|_| fan_out::<A>(operations / 128))).await
                 }
                 Self::Uncontended => lockers::<A>(1, operations, false).await,
                 Self::Contended { yields } => lockers::<A>(64, operations / 64, yields).await,
@@ -113,6 +122,28 @@ async fn ping<A: Api>(rounds: u32) {
     }
     drop(there);
     pong.await;
+}
+
+async fn actor<A: Api>(calls: u32) {
+    let (ask, mut asked) = mpsc::channel::<oneshot::Sender<()>>(16);
+    let client = move |ask: mpsc::Sender<_>| async move {
+        for _ in 0..calls {
+            let (reply, answer) = oneshot::channel();
+            ask.send(reply).await.unwrap();
+            answer.await.unwrap();
+        }
+    };
+    let clients = together::<A, _>(std::iter::repeat_n(ask, 8).map(client));
+    while let Some(reply) = asked.recv().await {
+        reply.send(()).unwrap();
+    }
+    clients.await;
+}
+
+async fn fan_out<A: Api>(rounds: u32) {
+    for _ in 0..rounds {
+        together::<A, _>((0..8).map(|_| async {})).await;
+    }
 }
 
 async fn lockers<A: Api>(tasks: u32, sections: u32, yields: bool) {
