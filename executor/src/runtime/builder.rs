@@ -158,7 +158,8 @@ impl Builder {
     }
 
     /// Has a thread that runs out of tasks keep its core for this long before it sleeps, which
-    /// saves the next task a wake-up. By default none does. `Duration::MAX` spends the cores for good.
+    /// saves the next task a wake-up. By default one does only under dense load, for 120 us at
+    /// most. `Duration::MAX` spends the cores for good.
     pub fn idle_spin(mut self, time: Duration) -> Self {
         self.spin = time;
         self
