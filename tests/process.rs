@@ -175,6 +175,20 @@ fn a_lost_privilege_is_noticed() {
     runtime.block_on(runtime.spawn_with_deadline(LONG, presync::time::sleep(ms(1)))).unwrap();
 }
 
+fn a_stalled_poll_that_holds_the_log_writer_stops_no_other() {
+    static WRITER: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    tracing_subscriber::fmt().with_writer(|| (drop(WRITER.lock()), std::io::sink()).1).init();
+    let runtime = presync::Builder::new().worker_threads(1).stall_threshold(ms(5)).build().unwrap();
+    let _held = WRITER.lock();
+    // Each of these blocks, and needs the monitor to give its place to the next.
+    let _gates = [(); 5].map(|()| {
+        let gate = support::occupy(&runtime, presync::Deadline::NEVER);
+        std::thread::sleep(ms(30));
+        gate
+    });
+    assert!(runtime.metrics().stalls > 0);
+}
+
 #[test]
 fn each_in_a_forked_process() {
     watchdog();
@@ -193,6 +207,7 @@ fn each_in_a_forked_process() {
         off_makes_no_scheduling_call,
         threads_follow_an_outside_change_of_affinity,
         a_lost_privilege_is_noticed,
+        a_stalled_poll_that_holds_the_log_writer_stops_no_other,
     ] {
         fork(alone, || ());
     }

@@ -25,6 +25,22 @@ fn the_least_urgent_poll_is_paused_until_the_job_ends() {
 }
 
 #[test]
+fn a_blocked_poll_that_wakes_beside_a_job_is_paused() {
+    watchdog();
+    let builder = Builder::new().worker_threads(1).stall_threshold(std::time::Duration::MAX);
+    let (runtime, (gate, opened)) = (builder.build().unwrap(), mpsc::channel::<()>());
+    let (poll, begun) = computation(move || opened.recv());
+    runtime.spawn(async { poll() });
+    // This gets the place once that poll is found asleep.
+    runtime.block_on(runtime.spawn(async {})).unwrap();
+    let _job = compute(&runtime, due(10));
+    std::thread::sleep(ms(50));
+    drop(gate);
+    let woken = begun();
+    eventually(|| woken.is_paused());
+}
+
+#[test]
 fn a_librarys_long_poll_is_paused_too() {
     let (runtime, (poll, begun)) = (runtime(1, Auto), computation(|| ()));
     runtime.block_on(async { drop(tokio::spawn(async { poll() })) });
