@@ -58,6 +58,8 @@ pub(crate) enum Origin {
     Timer,
     /// tokio's IO driver, with a brief task that its thread can poll without waking another.
     Driver,
+    /// One of its threads that is about to take a background task, and will see to any others.
+    Seeker,
     Elsewhere,
 }
 
@@ -199,7 +201,8 @@ impl Pool {
         if full && jobs > 0 {
             self.refresh(&mut state.roster);
         }
-        let background = jobs == 0 && state.roster.called == 0 && self.has_offers();
+        let sought = origin == Origin::Seeker || state.roster.called > 0;
+        let background = jobs == 0 && !sought && self.has_offers();
         let demand = Demand {
             jobs,
             earliest: state.jobs.earliest(),

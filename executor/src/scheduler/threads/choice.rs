@@ -195,7 +195,7 @@ impl Worker {
                 // preempted at once.
                 queue.set_deadline(deadline);
                 drop(queue);
-                pool.unlock(state, Origin::Elsewhere);
+                pool.unlock(state, Origin::Seeker);
                 match self.take_background(deadline) {
                     Some(task) => return Some(task),
                     None => state = pool.lock(),
@@ -267,7 +267,7 @@ impl Worker {
         let task = queue.pop_background()?;
         let leftovers = self.start(queue, &task, deadline);
         self.share.iter().filter(|_| !deadline.is_never()).for_each(Share::begin_turn);
-        self.see_to(leftovers);
+        self.see_to(Leftovers { background: self.pool().has_offers(), ..leftovers });
         Some(task)
     }
 
