@@ -10,6 +10,8 @@ const BRIEF: Duration = Duration::from_micros(50);
 /// A little more than a short time slice protects.
 const LONG: Duration = Duration::from_micros(150);
 
+/// A little less. A task this near the limit that has once lost its core would soon do so again.
+const STILL_LONG: Duration = Duration::from_micros(85);
 /// The unit of [`History::usual`], which so reaches 10 ms.
 const STEP: Duration = Duration::from_micros(40);
 
@@ -67,7 +69,7 @@ impl History {
         Self {
             known: true,
             not_brief: note(before.not_brief, BRIEF),
-            long: note(before.long, LONG),
+            long: note(before.long, if self.is_long() { STILL_LONG } else { LONG }),
             usual: before.usual,
         }
     }
@@ -139,6 +141,8 @@ mod tests {
             after(&[2000]).is_long() && !after(&[100; 9]).is_long() && !after(&[100; 9]).is_brief()
         );
         assert!(after(&[1, 1, 1, 1, 1, 2000]).is_brief());
+        let later = |poll: u64| after(&[&[2000][..], &[poll; 20]].concat());
+        assert!(later(100).is_long() && !later(60).is_long());
         assert!(after(&[1, 1, 1, 1, 2000, 1, 1, 1, 2000, 1, 1]).is_long());
     }
 
