@@ -19,6 +19,8 @@ fn the_least_urgent_poll_is_paused_until_the_job_ends() {
         let job = compute(&runtime, due(10));
         eventually(|| surplus.is_paused() && !job.is_paused());
         drop(job);
+        // Until the job has really ended, a poll that runs may only be having a turn.
+        eventually(|| runtime.metrics().alive == 1);
         eventually(|| !surplus.is_paused());
         assert!((0..20).all(|_| (std::thread::sleep(ms(1)), !surplus.is_paused()).1));
     }
