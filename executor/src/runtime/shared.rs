@@ -78,6 +78,13 @@ impl Shared {
         }
     }
 
+    pub(crate) fn machine(&self) -> &Machine {
+        match &self.backend {
+            Backend::Simulated(machine) => machine,
+            _ => unreachable!("only a simulation has simulated processors"),
+        }
+    }
+
     /// The tokio runtime beside it. `what` names the caller, for the panic in a `Simulation`.
     #[track_caller]
     pub(crate) fn tokio_for(&self, what: &str) -> &tokio::runtime::Handle {

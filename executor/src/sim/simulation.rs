@@ -156,10 +156,7 @@ impl Simulation {
     }
 
     fn machine(&self) -> &Machine {
-        match &self.shared().backend {
-            Backend::Simulated(machine) => machine,
-            _ => unreachable!("made by `with_rules`"),
-        }
+        self.shared().machine()
     }
 
     pub(super) fn enter(&self) -> HostGuard {

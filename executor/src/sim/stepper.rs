@@ -6,7 +6,7 @@ use std::task::Waker;
 use presync_sync::__host::{Clock, Host, Job, Phase, Time};
 
 use super::Machine;
-use crate::runtime::{Backend, Shared};
+use crate::runtime::Shared;
 use crate::task::Supervision;
 
 pub(crate) struct Stepper<'a> {
@@ -20,9 +20,7 @@ pub(crate) struct Stepper<'a> {
 
 impl<'a> Stepper<'a> {
     pub(crate) fn new(shared: &'a Shared, resolution: i64) -> Self {
-        let Backend::Simulated(machine) = &shared.backend else {
-            unreachable!("only a simulation is stepped")
-        };
+        let machine = shared.machine();
         let (assigned, completed) = (Vec::new(), Vec::new());
         Self { machine, clock: shared.clock(), resolution, assigned, completed }
     }

@@ -156,12 +156,14 @@ impl Roster {
         self.entries.len() > self.cores
     }
 
+    pub(crate) fn has_sleeper(&self) -> bool {
+        self.entries.iter().any(|entry| !entry.wants_core)
+    }
+
     /// A poll is asleep that would take a core from a job, were it to wake unseen.
     pub(crate) fn has_sleeping_rival(&self) -> bool {
         let at_risk = |job: &Entry| job.wants_core && !job.brief && !job.deadline.is_never();
-        self.may_be_crowded()
-            && self.entries.iter().any(|entry| !entry.wants_core)
-            && self.placed().any(at_risk)
+        self.may_be_crowded() && self.has_sleeper() && self.placed().any(at_risk)
     }
 
     pub(crate) fn contenders(&self) -> usize {

@@ -157,7 +157,7 @@ impl Pool {
     /// If so, that thread is counted from now.
     fn needs_thread(&self) -> bool {
         let mut state = self.lock();
-        let needed = state.crew.threads < state.threads_needed(&self.config) && !self.is_stopping();
+        let needed = state.lacks_threads(&self.config) && !self.is_stopping();
         state.crew.threads += usize::from(needed);
         needed
     }

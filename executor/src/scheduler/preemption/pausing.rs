@@ -19,7 +19,7 @@ impl Pool {
         if !state.means.pauses || !(history.is_long() || history.is_unknown()) {
             return;
         }
-        if state.roster.entries.iter().any(|entry| !entry.wants_core) {
+        if state.roster.has_sleeper() {
             self.ask_monitor(Concern::Blocking);
         }
         if state.roster.is_crowded() {

@@ -69,6 +69,12 @@ impl Crew {
         self.natives[thread].as_ref().expect("a thread leaves the roster before the crew")
     }
 
+    /// Takes `thread` off the list of those that can be called. Says whether it was on it.
+    pub(super) fn unlist(&mut self, thread: usize) -> bool {
+        let at = self.idle.iter().position(|&idle| idle == thread);
+        at.map(|at| self.idle.swap_remove(at)).is_some()
+    }
+
     pub(crate) fn members(&self) -> impl Iterator<Item = (usize, &Arc<Native>)> {
         self.natives
             .iter()
@@ -83,6 +89,10 @@ impl State {
             self.roster.called += 1;
             actions.push(Action::Wake(Arc::clone(self.crew.native(thread)), Cores::NONE, None));
         }
+    }
+
+    pub(crate) fn lacks_threads(&self, config: &Config) -> bool {
+        self.crew.threads < self.threads_needed(config)
     }
 
     /// How many threads of our own there should be, so that blocked polls leave enough.
@@ -136,7 +146,7 @@ impl Pool {
 
     /// The monitor starts threads, so that they inherit nothing from a task.
     pub(in crate::scheduler) fn ask_for_threads(&self, state: &State) {
-        if state.crew.threads < state.threads_needed(&self.config) {
+        if state.lacks_threads(&self.config) {
             self.monitor.look_by(Time::DAWN);
         }
     }

@@ -119,8 +119,7 @@ impl Worker {
 
     /// For a thread that woke by itself, unless `called`.
     fn call_itself(&self, mut state: LockGuard<'_, State>, called: bool) {
-        if let Some(at) = state.crew.idle.iter().position(|&thread| thread == self.index()) {
-            state.crew.idle.swap_remove(at);
+        if state.crew.unlist(self.index()) {
             state.roster.called += 1;
         } else if !called {
             // Its caller may be narrowing its affinity, which no task must see.
@@ -133,17 +132,13 @@ impl Worker {
     fn retire(&self) -> bool {
         let pool = self.pool();
         let mut state = pool.lock();
-        let at = state.crew.idle.iter().position(|&thread| thread == self.index());
-        match at.filter(|_| state.crew.threads > state.threads_needed(&pool.config)) {
-            Some(at) => {
-                state.crew.idle.swap_remove(at);
-                state.crew.threads -= 1;
-                true
-            }
-            None => {
-                self.call_itself(state, false);
-                false
-            }
+        let spare = state.crew.threads > state.threads_needed(&pool.config);
+        let retires = spare && state.crew.unlist(self.index());
+        if retires {
+            state.crew.threads -= 1;
+        } else {
+            self.call_itself(state, false);
         }
+        retires
     }
 }
