@@ -59,6 +59,9 @@ impl Runtime {
         };
         shared.tokio.get_or_init(|| tokio.clone());
         threads.start(settings, &shared)?;
+        if let (Backend::Threads(pool), Some(_)) = (&shared.backend, embedded) {
+            scheduler::io::await_workers(pool);
+        }
         if settings.lock_memory {
             let advice =
                 "lock_memory needs CAP_IPC_LOCK or a higher `ulimit -l` (LimitMEMLOCK in systemd)";

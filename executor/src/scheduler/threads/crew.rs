@@ -75,6 +75,10 @@ impl Crew {
         at.map(|at| self.idle.swap_remove(at)).is_some()
     }
 
+    pub(super) fn io_threads(&self) -> usize {
+        self.members().filter(|member| member.1.kind == Kind::Io).count()
+    }
+
     pub(crate) fn members(&self) -> impl Iterator<Item = (usize, &Arc<Native>)> {
         self.natives
             .iter()
@@ -110,8 +114,8 @@ impl Pool {
         let mut state = self.lock();
         let crew = &mut state.crew;
         // tokio's threads come and go, and must leave room for ours.
-        let io_threads = crew.members().filter(|member| member.1.kind == Kind::Io).count();
-        if native.kind == Kind::Io && io_threads >= self.config.io_threads() + self.config.extras {
+        let most = self.config.io_threads() + self.config.extras;
+        if native.kind == Kind::Io && crew.io_threads() >= most {
             return None;
         }
         let reserved =

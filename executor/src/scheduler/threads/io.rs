@@ -151,6 +151,16 @@ pub(crate) fn start(tokio: &tokio::runtime::Runtime, pool: &Arc<Pool>) {
     });
 }
 
+/// Waits for tokio's workers to join the pool, which each does as it first sleeps. A library's task
+/// that one took before that would go unwatched.
+pub(crate) fn await_workers(pool: &Pool) {
+    // A start hook may keep them for as long as it likes.
+    let until = now() + Duration::from_millis(100);
+    while pool.lock().crew.io_threads() < pool.config.io_threads() && now() < until {
+        std::thread::sleep(Duration::from_micros(50));
+    }
+}
+
 /// For a thread of tokio's that is ending.
 pub(crate) fn leave() {
     drop(WORKER.take());
