@@ -10,6 +10,11 @@ use rustix::thread::sched_getaffinity;
 
 use crate::support::*;
 
+/// For longer than any turn lasts.
+fn stays_unpaused(poll: &Computing) -> bool {
+    (0..30).all(|_| (std::thread::sleep(ms(1)), !poll.is_paused()).1)
+}
+
 #[test]
 fn the_least_urgent_poll_is_paused_until_the_job_ends() {
     let runtime = runtime(1, Auto);
@@ -19,10 +24,8 @@ fn the_least_urgent_poll_is_paused_until_the_job_ends() {
         let job = compute(&runtime, due(10));
         eventually(|| surplus.is_paused() && !job.is_paused());
         drop(job);
-        // Until the job has really ended, a poll that runs may only be having a turn.
-        eventually(|| runtime.metrics().alive == 1);
-        eventually(|| !surplus.is_paused());
-        assert!((0..20).all(|_| (std::thread::sleep(ms(1)), !surplus.is_paused()).1));
+        // The job's thread can itself be paused, for the other's turn, until it has left its poll.
+        eventually(|| stays_unpaused(&surplus));
     }
 }
 
@@ -59,7 +62,7 @@ fn nothing_is_paused_for_a_job_that_sleeps_or_with_the_switch_off() {
         let surplus = compute(&runtime, Deadline::NEVER);
         let _job =
             if signals { Ok(occupy(&runtime, due(10))) } else { Err(compute(&runtime, due(10))) };
-        eventually(|| (0..30).all(|_| (std::thread::sleep(ms(1)), !surplus.is_paused()).1));
+        eventually(|| stays_unpaused(&surplus));
     }
 }
 
