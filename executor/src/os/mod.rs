@@ -2,6 +2,8 @@
 
 mod cores;
 #[cfg(target_os = "linux")]
+mod doorbell;
+#[cfg(target_os = "linux")]
 mod linux;
 #[cfg(not(target_os = "linux"))]
 mod portable;
@@ -9,6 +11,8 @@ mod portable;
 pub(crate) mod signal;
 
 pub(crate) use cores::Cores;
+#[cfg(target_os = "linux")]
+pub(crate) use doorbell::Doorbell;
 #[cfg(target_os = "linux")]
 pub(crate) use linux::*;
 #[cfg(not(target_os = "linux"))]

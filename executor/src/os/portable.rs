@@ -101,3 +101,15 @@ pub(crate) mod signal {
         false
     }
 }
+
+/// Without one, an IO thread leaves its place at the end of each spell.
+#[derive(Debug)]
+pub(crate) enum Doorbell {}
+
+impl Doorbell {
+    pub(crate) fn new(_: &tokio::runtime::Handle, _: impl Fn() + Send + 'static) -> Option<Self> {
+        None
+    }
+
+    pub(crate) fn ring(&self) {}
+}

@@ -75,7 +75,7 @@ impl Memory {
                 self.watches[entry.thread].as_ref().expect("followed above"),
             );
         }
-        if state.crew.visit.called_since().is_some() {
+        if state.crew.visit.is_called() {
             pool.ask_monitor(Concern::Brief);
         }
         self.turns.rotate(pool, &mut state, &mut self.watches, &mut actions);

@@ -162,7 +162,7 @@ impl Pool {
         origin: Origin,
         actions: &mut Actions,
     ) {
-        if call == Call::ToFreePlace && origin == Origin::Driver && state.io_can_visit() {
+        if origin == Origin::Driver && state.io_can_visit() {
             state.set_visit(Visit::Called(now()));
             self.ask_monitor(Concern::Sockets);
             return actions.push(Action::CallIo);

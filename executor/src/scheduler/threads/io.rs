@@ -1,8 +1,9 @@
 //! The embedded tokio runtime's workers, which wait for sockets and run libraries' tasks.
 //!
 //! Waking a second thread for each event would cost more than handling a small message. So when a
-//! socket wakes a task that is not long and a place is free, the IO thread takes that place and
-//! polls for a short spell.
+//! socket wakes a task that is not long and is due a place, the IO thread takes that place and polls
+//! for a short spell. While events keep coming it keeps the place, and looks at the sockets between
+//! spells, so that no event has to wake anyone.
 //!
 //! Nobody waits for sockets while that thread is busy, with our polls or a library's. If that
 //! lasts, the monitor wakes another of tokio's workers to.
@@ -10,7 +11,7 @@
 use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use tokio::sync::Notify;
 use tokio::task::coop;
 
 use super::{Kind, Worker};
-use crate::os::{self, Slice};
+use crate::os::{self, Doorbell, Slice};
 use crate::runtime;
 use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
@@ -41,8 +42,7 @@ const HOPS: u8 = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Visit {
     None,
-    /// Since then a place has been kept for it to take at the next event. It counts as called.
-    Reserved(Time),
+
     /// It is on its way, and counts as called.
     Called(Time),
     /// It is polling, or has yet to find that it is no longer called.
@@ -57,8 +57,8 @@ pub(crate) struct Shared {
     /// Events are dense, and each takes a core from a worker for a moment. It would be cheaper for
     /// the IO thread to have that worker's place.
     wants_place: AtomicBool,
-    /// A hint of [`Visit::Reserved`].
-    reserved: AtomicBool,
+    /// Calls the IO thread from outside the driver.
+    doorbell: OnceLock<Doorbell>,
     /// Wakes a tokio task that does nothing, and so a worker that then waits for sockets.
     relief: Notify,
     /// A worker has woken since one last went to sleep, so none may be waiting for sockets.
@@ -86,12 +86,18 @@ thread_local! {
     static WAITING_FOR: Cell<usize> = const { Cell::new(0) };
     /// The length of the present streak of events, and when the last came.
     static EVENTS: Cell<(u32, Time)> = const { Cell::new((0, Time::DAWN)) };
+    /// A socket has woken a task since this thread's last spell began.
+    static HAD_EVENT: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Shared {
     /// For the thread that is in tokio's driver, so that the relay runs there.
     pub(in crate::scheduler) fn call(&self) {
-        self.hops.store(0, Relaxed);
+        self.start_relay(0);
+    }
+
+    fn start_relay(&self, hops_made: u8) {
+        self.hops.store(hops_made, Relaxed);
         self.relay[0].notify_one();
     }
 
@@ -114,14 +120,8 @@ pub(crate) fn origin(pool: &Pool, task: &Job) -> Option<Origin> {
     if WAITING_FOR.get() != std::ptr::from_ref(pool).addr() || !suits_io_thread(task) {
         return None;
     }
-    if pool.io.reserved.load(Relaxed) && pool.io.reserved.swap(false, Relaxed) {
-        let mut state = pool.lock();
-        if let Visit::Reserved(_) = state.crew.visit {
-            state.set_visit(Visit::Called(now()));
-            drop(state);
-            pool.io.call();
-        }
-    } else if !pool.signs.vacant.get() {
+    HAD_EVENT.set(true);
+    if !pool.signs.vacant.get() {
         let ((streak, last), now) = (EVENTS.get(), now());
         let streak = if now.since(last) < GAP { streak + 1 } else { 0 };
         EVENTS.set((streak % STREAK, now));
@@ -142,6 +142,10 @@ pub(crate) fn configure(tokio: &mut tokio::runtime::Builder, shared: &Arc<runtim
 pub(crate) fn start(tokio: &tokio::runtime::Runtime, pool: &Arc<Pool>) {
     for side in [0, 1] {
         tokio.spawn(relay(Arc::clone(pool), side));
+    }
+    let answering = Arc::clone(pool);
+    if let Some(doorbell) = Doorbell::new(tokio.handle(), move || answering.io.start_relay(1)) {
+        pool.io.doorbell.get_or_init(|| doorbell);
     }
     let pool = Arc::clone(pool);
     tokio.spawn(async move {
@@ -222,32 +226,27 @@ async fn relay(pool: Arc<Pool>, side: usize) {
 }
 
 impl Visit {
-    pub(in crate::scheduler) fn called_since(self) -> Option<Time> {
-        match self {
-            Self::Reserved(since) | Self::Called(since) => Some(since),
-            Self::None | Self::Busy => None,
-        }
+    pub(in crate::scheduler) fn is_called(self) -> bool {
+        matches!(self, Self::Called(_))
     }
 }
 
 impl State {
     pub(super) fn set_visit(&mut self, to: Visit) {
         let from = std::mem::replace(&mut self.crew.visit, to);
-        self.roster.called += usize::from(to.called_since().is_some());
-        self.roster.called -= usize::from(from.called_since().is_some());
+        self.roster.called += usize::from(to.is_called());
+        self.roster.called -= usize::from(from.is_called());
     }
 
     pub(super) fn io_can_visit(&self) -> bool {
         self.crew.visit == Visit::None && !self.means.is_real_time()
     }
 
-    /// Stops waiting for an IO thread that has no event, or is in a library's long poll.
+    /// Stops waiting for an IO thread that is in a library's long poll.
     #[inline]
     pub(in crate::scheduler) fn recall_io(&mut self) {
-        match self.crew.visit {
-            Visit::Reserved(since) if now().since(since) > GAP => self.set_visit(Visit::None),
-            Visit::Called(since) if now().since(since) > SPELL => self.set_visit(Visit::Busy),
-            _ => {}
+        if matches!(self.crew.visit, Visit::Called(since) if now().since(since) > SPELL) {
+            self.set_visit(Visit::Busy);
         }
     }
 }
@@ -258,23 +257,25 @@ impl Worker {
     pub(super) fn makes_way_for_io(&self, state: &mut State) -> bool {
         let io = &self.pool().io;
         let wanted = io.wants_place.load(Relaxed) && self.slot().is_brief();
-        let makes_way = wanted && io.wants_place.swap(false, Relaxed) && state.io_can_visit();
-        if makes_way {
-            self.reserve_place(state);
-        }
-        makes_way
+        wanted
+            && io.wants_place.swap(false, Relaxed)
+            && state.io_can_visit()
+            && self.keep_place_for_io(state)
     }
 
-    fn reserve_place(&self, state: &mut State) {
-        state.set_visit(Visit::Reserved(now()));
-        self.pool().io.reserved.store(true, Relaxed);
+    /// Says whether it could. The caller is about to leave that place.
+    fn keep_place_for_io(&self, state: &mut State) -> bool {
+        let Some(doorbell) = self.pool().io.doorbell.get() else { return false };
+        state.set_visit(Visit::Called(now()));
         self.pool().ask_monitor(Concern::Brief);
+        doorbell.ring();
+        true
     }
 
     /// Polls for a spell, if this thread is still wanted for that.
     fn visit(&self) {
         let (pool, mut state) = (self.pool(), self.pool().lock());
-        if !matches!(state.crew.visit, Visit::Called(_)) {
+        if !state.crew.visit.is_called() {
             return state.set_visit(Visit::None);
         }
         // It counts as called until the spell begins.
@@ -283,7 +284,7 @@ impl Worker {
         pool.io.wants_place.store(false, Relaxed);
         // Its polls make system calls, beside which timing each is cheap.
         self.window.set(Window::ONE);
-        let until = now() + SPELL;
+        let (until, had_event) = (now() + SPELL, HAD_EVENT.take());
         self.as_current(|| {
             let mut next = self.begin_spell();
             while let Some(task) = next.take() {
@@ -295,11 +296,8 @@ impl Worker {
                 self.native.visited.0.lock().push(waker);
                 if !coop::has_budget_remaining() || now() >= until {
                     let mut state = pool.lock();
-                    // If events are dense, the next is at hand. If not, another poller will notice.
-                    if state.roster.placed().any(|entry| {
-                        entry.thread != self.index() && pool.slot(entry.thread).is_brief()
-                    }) {
-                        self.reserve_place(&mut state);
+                    if had_event {
+                        self.keep_place_for_io(&mut state);
                     }
                     return self.give_back(self.again.take(), self.among.get(), state);
                 }
