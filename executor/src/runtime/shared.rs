@@ -15,6 +15,8 @@ use crate::sim::Machine;
 use crate::task::{Control, Registry, Runnable, quietly};
 use crate::trace;
 
+/// Aligned away from its reference count, which each spawn writes.
+#[repr(align(128))]
 pub(crate) struct Shared {
     clock: Arc<Clock>,
     pub backend: Backend,
@@ -195,6 +197,7 @@ impl Host for Shared {
     fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
         self
     }
+
     #[inline]
     fn clock(&self) -> &Arc<Clock> {
         &self.clock

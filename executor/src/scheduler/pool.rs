@@ -111,7 +111,7 @@ impl Pool {
             io: io::Shared::default(),
             stalls: AtomicU64::new(0),
         };
-        pool.slots[..=config.threads()].iter().for_each(|slot| _ = slot.get_or_init(Arc::default));
+        (0..=config.threads()).for_each(|thread| _ = pool.make_slot(thread));
         pool
     }
 
@@ -127,6 +127,11 @@ impl Pool {
     #[inline]
     pub(super) fn slot(&self, thread: usize) -> &Slot {
         self.slots[thread].get().expect("made before its number is given out")
+    }
+
+    /// `None` if there is no room for so many.
+    pub(super) fn make_slot(&self, thread: usize) -> Option<&Arc<Slot>> {
+        Some(self.slots.get(thread)?.get_or_init(|| Arc::new(Slot::new(thread))))
     }
 
     pub(super) fn used_slots(&self) -> impl Iterator<Item = &Slot> {

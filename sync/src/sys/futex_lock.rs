@@ -60,6 +60,7 @@ unsafe impl RawMutex for FutexLock {
         taken
     }
 
+    #[inline]
     fn is_locked(&self) -> bool {
         self.owner.load(Relaxed) != 0
     }
@@ -82,6 +83,7 @@ impl FutexLock {
     fn try_take(&self) -> bool {
         self.owner.compare_exchange(0, thread_id(), SeqCst, SeqCst).is_ok()
     }
+
     #[cold]
     fn lock_contended(&self) {
         for pauses in BACK_OFF {

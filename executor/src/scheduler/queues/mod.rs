@@ -9,11 +9,13 @@
 //! task enters under its new deadline, or it is found and moved.
 
 mod balance;
+mod hand_off;
 mod jobs;
 mod local;
 mod routing;
 
 pub(super) use balance::Balance;
+pub(super) use hand_off::{HandOff, Handed};
 pub(crate) use jobs::JobQueue;
 use local::LocalJob;
 pub(super) use local::LocalQueue;

@@ -124,15 +124,24 @@ impl Worker {
         if !self.is_placed() || (!keeps && !task.metadata().urgency().is_never()) {
             return pool.push(task, self.origin());
         }
-        let mut queue = slot.lock();
+        let alone = slot.is_empty() || !pool.signs.vacant.get();
+        match if keeps && alone { self.hand_off(task) } else { Err(task) } {
+            Ok(()) if ending => {}
+            Ok(()) => pool.ask_monitor(Concern::Brief),
+            Err(task) => self.enqueue(task, keeps),
+        }
+    }
+
+    #[inline(never)]
+    fn enqueue(&self, task: Runnable, keeps: bool) {
+        let (pool, slot, mut queue) = (self.pool(), self.slot(), self.queue());
         let has_deadline = queue.push(self.index(), task, Among::Last);
-        if ending {
+        if self.poll_is_ending() {
             // Its next choice, a moment from now, sees to whatever it does not take.
             return;
         }
         let (jobs, lone) = (queue.jobs(), queue.len() == 1);
-        let hand_off = keeps && lone;
-        if !has_deadline && !hand_off {
+        if !has_deadline && !(keeps && lone) {
             queue.offer_background();
             drop(queue);
             return pool.note_offer(self.origin());

@@ -42,6 +42,7 @@ impl Worker {
         self.slot().set_stamp(now);
     }
 
+    /// Without a task, the spell has ended.
     #[inline]
     pub(super) fn choose_next(&self) -> Option<Runnable> {
         let (pool, slot, again) = (self.pool(), self.slot(), self.again.take());
@@ -59,36 +60,54 @@ impl Worker {
             let brief = self.expects_brief(task);
             // Still the most urgent, so the queue would only give it back.
             if task.urgency() == deadline
-                && deadline < bar.min(slot.earliest())
+                && deadline < bar.min(self.earliest_kept())
                 && brief == slot.is_brief()
             {
                 slot.begin_poll(task, brief);
                 return again;
             }
         }
-        if bar.is_never() && pool.slot(Pool::INBOX).offer.get() {
+        let kept = self.earliest_kept();
+        if kept.is_never() && bar.is_never() && pool.slot(Pool::INBOX).offer.get() {
             self.steal(Pool::INBOX, 0);
         }
-        let mut queue = slot.lock();
-        if let Some(task) = again {
-            queue.push(self.index(), task, self.among.get());
-        }
-        let next = match queue.earliest() {
-            earliest if earliest < bar => queue.pop_job().map(|job| (job.task, job.deadline)),
-            _ if bar.is_never() => queue.pop_background().map(|task| (task, Time::NEVER)),
-            _ => None,
+        let handed = if again.is_none() { self.take_handed(bar) } else { None };
+        let (task, new, leftovers) = match handed {
+            Some((task, new)) => {
+                slot.begin_poll(task.metadata(), self.expects_brief(task.metadata()));
+                (task, new, Leftovers { jobs: !slot.earliest().is_never(), background: false })
+            }
+            None => match self.take_queued(again, bar) {
+                Some(next) => next,
+                None => return self.exchange(pool.lock(), None),
+            },
         };
-        let Some((task, new)) = next else {
-            drop(queue);
-            return self.exchange(pool.lock(), None);
-        };
-        let leftovers = self.start(queue, &task, new);
         // Whoever queued a job meanwhile may have judged by the old deadline.
         if new != deadline && (pool.signs.crowded.get() || pool.signs.bar() < new) {
             pool.review(self.origin());
         }
         self.see_to(leftovers);
         Some(task)
+    }
+
+    /// Queues `again`, and starts the first task in this thread's queue if it clears the bar.
+    #[inline]
+    fn take_queued(
+        &self,
+        again: Option<Runnable>,
+        bar: Time,
+    ) -> Option<(Runnable, Time, Leftovers)> {
+        let mut queue = self.queue();
+        if let Some(task) = again {
+            queue.push(self.index(), task, self.among.get());
+        }
+        let (task, deadline) = match queue.earliest() {
+            earliest if earliest < bar => (queue.pop_job()?.task, earliest),
+            _ if bar.is_never() => (queue.pop_background()?, Time::NEVER),
+            _ => return None,
+        };
+        let leftovers = self.start(queue, &task, deadline);
+        Some((task, deadline, leftovers))
     }
 
     /// Shows the others what this thread is about to poll.
@@ -130,7 +149,7 @@ impl Worker {
             if self.window.get().is_brisk() && self.native.kind == Kind::Own {
                 pool.set_slice(&self.native, Slice::Default);
             }
-            let mut queue = slot.lock();
+            let mut queue = self.queue();
             // A task that keeps going on by itself leaves no choice at which to offer the others.
             let (waiting, offers) = (queue.age(), polls_again && queue.background() > 0);
             if offers {
@@ -164,7 +183,7 @@ impl Worker {
             if state.roster.free_places() == 0 && (!had_place || state.roster.is_overfull()) {
                 pool.refresh(&mut state.roster);
             }
-            let mut queue = slot.lock();
+            let mut queue = self.queue();
             if let Some(task) = again.take() {
                 queue.push(index, task, self.among.get());
             }
@@ -228,7 +247,7 @@ impl Worker {
                 origin => origin,
             };
             pool.unlock(state, origin);
-            let (was_brief, mut queue) = (slot.is_brief(), slot.lock());
+            let (was_brief, mut queue) = (slot.is_brief(), self.queue());
             let present = queue.adopt(index, task.metadata());
             let leftovers = self.start(queue, &task, present);
             // Other jobs were left to this thread's next choice, which may be far off after all.
@@ -275,7 +294,7 @@ impl Worker {
     pub(super) fn end_spell(&self, mut state: LockGuard<'_, State>) {
         let (pool, slot) = (self.pool(), self.slot());
         self.placed.set(false);
-        slot.lock().set_running(None, Time::NEVER);
+        self.queue().set_running(None, Time::NEVER);
         pool.share_all(&mut state, self.index());
         let closed = state.closed;
         match self.native.kind {

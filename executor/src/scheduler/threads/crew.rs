@@ -121,7 +121,7 @@ impl Pool {
         let reserved =
             number.filter(|&number| number < self.config.threads()).map(|number| 1 + number);
         let thread = reserved.or_else(|| crew.free_slots.pop()).unwrap_or(crew.natives.len());
-        let slot = self.slots.get(thread)?.get_or_init(Arc::default);
+        let slot = self.make_slot(thread)?;
         native.slot.get_or_init(|| Arc::clone(slot));
         crew.natives.resize(crew.natives.len().max(thread + 1), None);
         crew.natives[thread] = Some(Arc::clone(native));

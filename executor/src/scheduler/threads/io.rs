@@ -292,7 +292,7 @@ impl Worker {
                     return self.give_back(Some(task), Among::First, pool.lock());
                 }
                 let waker = task.waker();
-                self.poll_only(task);
+                self.poll(task);
                 self.native.visited.0.lock().push(waker);
                 if !coop::has_budget_remaining() || now() >= until {
                     let mut state = pool.lock();

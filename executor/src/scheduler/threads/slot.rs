@@ -3,27 +3,31 @@
 use std::ops::{Deref, DerefMut};
 use std::panic::Location;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, fence};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use presync_sync::__host::{Job, Lock, LockGuard, Site, SiteCell, Time};
+use presync_sync::__host::{Among, Job, Lock, LockGuard, Site, SiteCell, Time};
 
-use crate::scheduler::queues::LocalQueue;
+use crate::scheduler::queues::{HandOff, LocalQueue};
 use crate::scheduler::signs::Offer;
+use crate::task::Runnable;
 
 /// It outlives its thread, and may serve another.
 #[derive(Debug)]
 #[repr(align(128))]
 pub(crate) struct Slot {
+    index: usize,
     queue: Lock<LocalQueue>,
-    // These three are written with the queue locked.
+    pub(in crate::scheduler) hand_off: HandOff<Runnable>,
+    // These four are written with the queue locked, or by a hand-off.
     /// The number of the task that it polls, or zero.
     task: AtomicU64,
     deadline: AtomicI64,
     /// A copy of [`LocalQueue::earliest`].
     earliest: AtomicI64,
+    empty: AtomicBool,
     polls: AtomicU64,
     /// When it last read the clock: as its poll began, or a few brief ones before.
     stamp: AtomicI64,
@@ -43,10 +47,13 @@ pub(crate) struct Slot {
     pub(in crate::scheduler) offer: CachePadded<Offer>,
 }
 
-impl Default for Slot {
-    fn default() -> Self {
+impl Slot {
+    pub(crate) fn new(index: usize) -> Self {
         Self {
+            index,
             queue: Lock::default(),
+            hand_off: HandOff::default(),
+            empty: AtomicBool::new(true),
             task: AtomicU64::new(0),
             deadline: AtomicI64::new(i64::MAX),
             earliest: AtomicI64::new(i64::MAX),
@@ -81,8 +88,7 @@ impl QueueGuard<'_> {
     /// Inheritance finds a task in its queue, or else here.
     #[inline]
     pub(crate) fn set_running(&self, task: Option<&Job>, deadline: Time) {
-        self.slot.task.store(task.map_or(0, Job::number), Relaxed);
-        self.set_deadline(deadline);
+        self.slot.show_running(task.map_or(0, Job::number), deadline);
     }
 
     #[inline]
@@ -125,6 +131,7 @@ impl Drop for QueueGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         self.slot.earliest.store(self.queue.earliest().nanos(), Relaxed);
+        self.slot.empty.store(self.queue.len() == 0, Relaxed);
         if self.queue.background() == 0 {
             self.slot.offer.set(false);
         }
@@ -132,9 +139,38 @@ impl Drop for QueueGuard<'_> {
 }
 
 impl Slot {
-    #[inline]
+    /// The queue, with the task from the hand-off cell.
     pub(crate) fn lock(&self) -> QueueGuard<'_> {
+        let mut queue = self.lock_only();
+        if let Some(task) = self.hand_off.swap(None) {
+            queue.push(self.index, task, Among::Last);
+        }
+        queue
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn lock_only(&self) -> QueueGuard<'_> {
         QueueGuard { slot: self, queue: self.queue.lock() }
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn show_running(&self, number: u64, deadline: Time) {
+        self.task.store(number, Relaxed);
+        self.deadline.store(deadline.nanos(), Relaxed);
+    }
+
+    /// Whether `deadline` still shows, and nobody is about to write an earlier task's over it.
+    #[inline]
+    pub(in crate::scheduler) fn shows_undisturbed(&self, deadline: Time) -> bool {
+        let locked = self.queue.is_locked();
+        fence(Acquire);
+        !locked && self.deadline() == deadline
+    }
+
+    /// Whether its queue is.
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.empty.load(Relaxed)
     }
 
     #[inline]

@@ -1,13 +1,12 @@
 //! A thread's loop: poll a task, then choose the next.
 
 use std::cell::Cell;
-use std::future::poll_fn;
-
 use std::sync::{Arc, OnceLock};
-use std::task::Poll;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use presync_sync::__host::{Among, Host, Job, Lock, Scoped, Time};
+use tokio::task::coop;
 
 use super::idle::Rest;
 use super::parker::Parker;
@@ -18,7 +17,7 @@ use crate::os::{self, Slice};
 use crate::runtime::Shared;
 use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
-use crate::scheduler::queues::Balance;
+use crate::scheduler::queues::{Balance, Handed};
 use crate::scheduler::{Origin, Pool};
 use crate::task::Runnable;
 
@@ -41,6 +40,7 @@ pub(crate) struct Worker {
     ending: Cell<bool>,
     /// How many jobs the present poll has made ready.
     pub(in crate::scheduler) woken: Cell<u32>,
+    pub(in crate::scheduler) handed: Cell<Option<Handed>>,
     /// When the present poll began, if it is being timed.
     timed_from: Cell<Option<Time>>,
     pub(super) window: Cell<Window>,
@@ -96,6 +96,7 @@ impl Worker {
             among: Cell::new(Among::Last),
             ending: Cell::new(false),
             woken: Cell::new(0),
+            handed: Cell::new(None),
             timed_from: Cell::new(None),
             window: Cell::new(Window::ONE),
             window_left: Cell::new(1),
@@ -179,7 +180,7 @@ impl Worker {
     pub(crate) fn steps_aside(&self) -> bool {
         let (slot, pool) = (self.slot(), self.pool());
         let deadline = slot.deadline();
-        let outranked = pool.signs.bar().min(slot.earliest()) < deadline
+        let outranked = pool.signs.bar().min(self.earliest_kept()) < deadline
             || self.owes_background(deadline)
             || self.share.as_ref().is_some_and(Share::turn_is_over);
         if outranked {
@@ -249,17 +250,18 @@ impl Worker {
     /// Runs tasks until shutdown, or until the pool has threads to spare.
     pub(crate) fn run(&self, tokio: &tokio::runtime::Handle) {
         self.go_idle(self.pool.lock());
-        let mut next = None;
-        // tokio renews its yield budget for each poll of a `block_on`, and in no other public way.
-        let one_task = poll_fn(|cx| {
-            let Some(task) = next.take().or_else(|| self.wait_for_task()) else {
-                return Poll::Ready(());
-            };
-            next = self.poll(task);
-            cx.waker().wake_by_ref();
-            Poll::Pending
-        });
-        self.as_current(|| tokio.block_on(one_task));
+        // Inside a `block_on`, tokio's resources have a yield budget.
+        let tasks = async {
+            let mut next = None;
+            while let Some(task) = next.or_else(|| self.wait_for_task()) {
+                // Dropped unused, this puts the budget back to full.
+                let refill = coop::poll_proceed(&mut Context::from_waker(Waker::noop()));
+                self.poll(task);
+                drop(refill);
+                next = self.choose_next();
+            }
+        };
+        self.as_current(|| tokio.block_on(tasks));
     }
 
     #[cold]
@@ -279,15 +281,8 @@ impl Worker {
         history.is_brief() || (history.is_unknown() && self.window.get().is_brisk())
     }
 
-    /// Polls a task that has been chosen, and chooses the next. Without one, the spell has ended.
     #[inline]
-    pub(super) fn poll(&self, task: Runnable) -> Option<Runnable> {
-        self.poll_only(task);
-        self.choose_next()
-    }
-
-    #[inline]
-    pub(super) fn poll_only(&self, task: Runnable) {
+    pub(super) fn poll(&self, task: Runnable) {
         let untimed = self.slot().is_brief() && self.window.get().is_brisk();
         self.timed_from.set(if untimed { None } else { Some(self.prepare(task.metadata())) });
         self.among.set(Among::Last);
