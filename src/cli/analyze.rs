@@ -16,6 +16,9 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
     let set = args.common.load()?;
     let mut options = Options::default();
     options.overhead = args.overhead.map_or(Duration::ZERO, |overhead| overhead.resolve(set.tick));
+    options.order_lag = args.order_lag.map_or(Duration::ZERO, |lag| {
+        lag.map_or(Options::RUNTIME_ORDER_LAG, |lag| lag.resolve(set.tick))
+    });
     let analysis = analyze(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
     let met = analysis.schedulable;
     let print = if args.common.json { print_json } else { print_text };

@@ -68,6 +68,9 @@ pub struct Analyze {
     /// The cost of each release, sleep, lock and unlock, such as 20us
     #[arg(long, value_name = "T")]
     pub overhead: Option<Written>,
+    /// Charge for the time that a job can be passed over; without =T, the runtime's 200us
+    #[arg(long, value_name = "T", require_equals = true)]
+    pub order_lag: Option<Option<Written>>,
 }
 
 #[derive(clap::Args)]

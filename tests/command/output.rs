@@ -63,6 +63,9 @@ fn analyze_gives_bounds_or_a_reason() {
     );
     assert!(proved.json()["tasks"][0]["response"].as_u64().unwrap() <= 30);
     assert_eq!(presync("analyze pipeline.toml --overhead 1ms", "").status, 1);
+    let with = |flag| presync(&format!("analyze {flag} pipeline.toml --json"), "").out;
+    assert_eq!(with("--order-lag"), with("--overhead 400us"));
+    assert_eq!(with("--order-lag=10us"), with("--overhead 20us"));
     let joins = presync("analyze table1.json", "");
     assert!(
         joins.status == 1 && joins.out.contains("Not proved: task \"J1\" joins"),

@@ -68,6 +68,17 @@ fn overhead_counts_and_joins_are_not_proved() {
 }
 
 #[test]
+fn the_order_lag_is_charged_twice_for_each_event() {
+    let steps = vec![Step::Run(ms(1)), Step::Sleep(ms(1)), Step::Run(ms(1))];
+    let (set, mut options) =
+        (TaskSet::new(1, vec![Task::once("t", ms(10), steps)]), Options::default());
+    options.order_lag = Options::RUNTIME_ORDER_LAG;
+    assert_eq!(analyze(&set, &options).unwrap().tasks[0].demand, Duration::from_micros(3800));
+    options.order_lag = Duration::MAX;
+    assert!(analyze(&set, &options).unwrap_err().to_string().contains("order lag"));
+}
+
+#[test]
 fn a_task_without_locks_is_charged_for_holders_that_may_inherit() {
     let user = |name: &str, hold: u64| {
         Task::once(

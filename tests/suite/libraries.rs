@@ -31,6 +31,10 @@ fn ask(client: &mut TcpStream, byte: u8) -> u8 {
     answer[0]
 }
 
+fn on_io_thread() -> bool {
+    std::thread::current().name() == Some("presync-io")
+}
+
 #[test]
 fn libraries_get_a_thread_for_each_worker_and_sockets_go_on() {
     for preemption in [Auto, Off] {
@@ -56,15 +60,14 @@ fn a_long_poll_on_the_io_thread_holds_up_no_socket_job_or_library() {
         let (runtime, answered) = (runtime(2, preemption), Log::new());
         let mut other = serve(&runtime, move |byte| (answered.push(byte), byte).1);
         let mut client = serve(&runtime, move |byte| {
-            let on_io_thread = std::thread::current().name() == Some("presync-io");
-            if byte == 1 && on_io_thread {
+            if byte == 1 && on_io_thread() {
                 let (job, library) =
                     (presync::spawn_with_deadline(LONG, async {}), tokio::spawn(async {}));
                 spin_until(|| job.is_finished() && library.is_finished());
                 other.write_all(&[9]).unwrap();
                 spin_until(|| answered.entries() == [9]);
             }
-            on_io_thread.into()
+            on_io_thread().into()
         });
         // Brief polls earn it that place.
         eventually(|| {
@@ -78,7 +81,7 @@ fn a_job_that_yields_to_tokio_on_the_io_thread_is_not_trapped_by_a_later_poll() 
     let (runtime, resumed) = (runtime(2, Auto), shared(AtomicUsize::new(0)));
     let (ask_yielder, mut asked) = tokio::sync::mpsc::unbounded_channel();
     let (ask_waiter, mut waiter_asked) = tokio::sync::mpsc::unbounded_channel();
-    let (report, on_io_thread) = std::sync::mpsc::channel();
+    let (report, on_io) = std::sync::mpsc::channel();
     runtime.spawn_with_deadline(LONG, async move {
         while let Some(waits) = asked.recv().await {
             ask_waiter.send((waits, resumed.load(SeqCst))).unwrap();
@@ -89,10 +92,36 @@ fn a_job_that_yields_to_tokio_on_the_io_thread_is_not_trapped_by_a_later_poll() 
     runtime.spawn_with_deadline(LONG, async move {
         while let Some((waits, before)) = waiter_asked.recv().await {
             spin_until(|| waits == 0 || resumed.load(SeqCst) > before);
-            report.send(std::thread::current().name() == Some("presync-io")).unwrap();
+            report.send(on_io_thread()).unwrap();
         }
     });
     let mut client = serve(&runtime, move |byte| (ask_yielder.send(byte).unwrap(), byte).1);
-    let mut round = |waits| (ask(&mut client, waits), on_io_thread.recv().unwrap()).1;
+    let mut round = |waits| (ask(&mut client, waits), on_io.recv().unwrap()).1;
     eventually(|| (0..20).map(|_| round(0)).last() == Some(true) && round(1));
+}
+
+#[test]
+fn the_io_thread_itself_preempts_for_a_sockets_job() {
+    let runtime = runtime(1, Auto);
+    let mut client = serve(&runtime, |_| on_io_thread().into());
+    let _surplus = compute(&runtime, presync::Deadline::NEVER);
+    eventually(|| ask(&mut client, 0) == 1);
+}
+
+#[test]
+fn tasks_that_outlast_the_io_threads_spell_go_on_without_another_event() {
+    let (runtime, (report, on_io)) = (runtime(1, Off), std::sync::mpsc::channel());
+    let (wake, mut woken) = tokio::sync::mpsc::unbounded_channel();
+    runtime.spawn(async move {
+        while woken.recv().await.is_some() {
+            let began_there = on_io_thread();
+            for _ in 0..2000 {
+                presync::yield_now().await;
+            }
+            report.send((began_there, on_io_thread())).unwrap();
+        }
+    });
+    let mut client = serve(&runtime, move |byte| (wake.send(()).unwrap(), byte).1);
+    // With no more events, it leaves its place to a thread of our own.
+    eventually(|| (ask(&mut client, 0), on_io.recv().unwrap()).1 == (true, false));
 }

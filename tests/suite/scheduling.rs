@@ -199,23 +199,39 @@ fn a_task_is_not_stuck_behind_a_waker_that_was_expected_to_be_brief() {
     }
 }
 
-/// The bound in time is a benchmark. This shows that the wait ends though the waker's thread always
-/// has something more urgent, and the other thread something less.
+/// The keeper's polls are the clock, so a thread that loses its core cannot fail this.
 #[test]
-fn a_job_that_a_busy_thread_keeps_goes_to_one_with_less_urgent_work() {
-    let (runtime, done) = (runtime(2, Off), shared(AtomicBool::new(false)));
-    let until_done = async || {
-        while !done.load(SeqCst) {
+fn a_busy_thread_keeps_a_job_from_one_with_less_urgent_work_for_the_order_lag_at_most() {
+    let (runtime, poll) = (runtime(2, Off), std::time::Duration::from_micros(10));
+    let work = async move |polls| {
+        for _ in 0..polls {
+            let began = std::time::Instant::now();
+            while began.elapsed() < poll {}
             yield_now().await;
         }
     };
-    runtime.spawn_with_deadline(due(30), until_done());
-    let urgent = runtime.spawn_with_deadline(due(10), async move {
-        become_brief().await;
-        presync::spawn_with_deadline(due(20), async { done.store(true, SeqCst) });
-        until_done().await;
-    });
-    runtime.block_on(urgent).unwrap();
+    for _ in 0..20 {
+        let [overdue, done] = [(); 2].map(|()| shared(AtomicBool::new(false)));
+        let later = runtime.spawn_with_deadline(due(30), async {
+            let mut polls_out_of_order = 0;
+            while !done.load(SeqCst) {
+                polls_out_of_order += u32::from(overdue.load(SeqCst));
+                yield_now().await;
+            }
+            polls_out_of_order
+        });
+        runtime.spawn_with_deadline(due(10), async move {
+            work(200).await;
+            presync::spawn_with_deadline(due(20), async { done.store(true, SeqCst) });
+            work(presync::analysis::Options::RUNTIME_ORDER_LAG.as_nanos() / poll.as_nanos()).await;
+            overdue.store(true, SeqCst);
+            while !done.load(SeqCst) {
+                work(1).await;
+            }
+        });
+        // One may have been chosen in time, and begun late.
+        assert!(runtime.block_on(later).unwrap() <= 1);
+    }
 }
 
 #[test]

@@ -38,15 +38,18 @@ pub(super) struct Answer {
 impl<'a> Problem<'a> {
     pub(super) fn new(set: &'a TaskSet, options: &Options) -> Result<Self, InvalidTaskSet> {
         let mut plan = Plan::new(set)?;
-        if options.overhead > Duration::from_secs(3600) {
-            return Err(InvalidTaskSet::of_set(
-                "the overhead is beyond the limit of an hour".into(),
-            ));
+        for (name, time) in [("overhead", options.overhead), ("order lag", options.order_lag)] {
+            if time > Duration::from_secs(3600) {
+                return Err(InvalidTaskSet::of_set(format!(
+                    "the {name} is beyond the limit of an hour"
+                )));
+            }
         }
-        if !options.overhead.is_zero() {
-            plan = Plan::of_valid(&with_overhead(set, options.overhead));
+        let overhead = options.overhead + 2 * options.order_lag;
+        if !overhead.is_zero() {
+            plan = Plan::of_valid(&with_overhead(set, overhead));
         }
-        let unit = unit(set, options.overhead);
+        let unit = unit(set, overhead);
         let units = |time: Duration| (time.as_nanos() / unit) as i128;
         let (mut tasks, mut utilisation, mut waits) = (Vec::new(), 0.0, false);
         for task in &plan.tasks {

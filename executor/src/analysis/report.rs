@@ -6,6 +6,7 @@ use presync_sync::__host::from_nanos;
 
 use super::problem::{Depth, Problem};
 use super::sporadic::Effort;
+use crate::scheduler::Window;
 use crate::taskset::{InvalidTaskSet, TaskSet};
 
 /// How to [`analyze`].
@@ -15,6 +16,14 @@ pub struct Options {
     /// The cost of one scheduling event, with any preemption that it causes. It is added to a job
     /// for its release, and for each sleep, lock and unlock.
     pub overhead: Duration,
+    /// How long a ready job can be passed over for less urgent ones. Each event is charged twice
+    /// this: for the job's own wait, and for that of the job which should take over from it.
+    pub order_lag: Duration,
+}
+
+impl Options {
+    /// The [`order_lag`](Self::order_lag) of a multi-threaded runtime, behind brief polls.
+    pub const RUNTIME_ORDER_LAG: Duration = Window::KEEPS_FOR;
 }
 
 /// What could be proved about a task set.

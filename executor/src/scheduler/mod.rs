@@ -26,6 +26,7 @@ mod queues;
 mod signs;
 mod threads;
 
+pub(crate) use policy::Window;
 pub(crate) use pool::{Config, Origin, Pool};
 pub(crate) use preemption::monitor;
 pub(crate) use queues::JobQueue;

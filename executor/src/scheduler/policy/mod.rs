@@ -5,5 +5,6 @@ mod pace;
 mod roster;
 
 pub(super) use cores::{Plan, Verdict};
-pub(super) use pace::{History, Window};
+pub(super) use pace::History;
+pub(crate) use pace::Window;
 pub(super) use roster::{Call, Demand, Entry, Roster, Standing};

@@ -107,14 +107,17 @@ pub(crate) struct Window(pub u32);
 
 impl Window {
     pub(crate) const ONE: Self = Self(1);
-    /// About how long a window should last.
+    /// A window should last from this long to twice as long.
     pub(crate) const SPAN: Duration = Duration::from_micros(50);
+    /// How long a thread in brief polls keeps a job from the others: two windows.
+    pub(crate) const KEEPS_FOR: Duration = Self::SPAN.saturating_mul(4);
 
     /// The next window, given how long this one lasted.
     pub(crate) fn after(self, lasted: Duration) -> Self {
         match lasted {
             _ if lasted > BRIEF * self.0 || lasted > 4 * Self::SPAN => Self::ONE,
             _ if lasted > 2 * Self::SPAN => Self(self.0.div_ceil(2)),
+            _ if lasted > Self::SPAN => self,
             _ => Self((self.0 * 2).min(256)),
         }
     }

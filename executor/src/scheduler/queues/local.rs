@@ -91,6 +91,8 @@ impl LocalQueue {
         let job = LocalJob { deadline, among, old: false, task };
         if self.jobs.back().is_none_or(ahead) {
             self.jobs.push_back(job);
+        } else if !ahead(&self.jobs[0]) {
+            self.jobs.push_front(job);
         } else {
             self.jobs.insert(self.jobs.partition_point(ahead), job);
         }
@@ -105,6 +107,10 @@ impl LocalQueue {
     #[inline]
     pub(crate) fn pop_job(&mut self) -> Option<LocalJob> {
         self.jobs.pop_front()
+    }
+
+    pub(crate) fn pop_last_that_keeps_turn(&mut self) -> Option<LocalJob> {
+        self.jobs.remove(self.jobs.iter().rposition(|job| job.among == Among::First)?)
     }
 
     #[inline]

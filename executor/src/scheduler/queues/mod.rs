@@ -9,12 +9,14 @@
 //! task enters under its new deadline, or it is found and moved.
 
 mod balance;
+mod batch;
 mod hand_off;
 mod jobs;
 mod local;
 mod routing;
 
 pub(super) use balance::Balance;
+pub(super) use batch::Batch;
 pub(super) use hand_off::{HandOff, Handed};
 pub(crate) use jobs::JobQueue;
 use local::LocalJob;

@@ -57,12 +57,19 @@ impl Pool {
         thread: usize,
         queue: &mut QueueGuard<'_>,
     ) {
-        while let Some(LocalJob { among, task, .. }) = queue.pop_job() {
+        let mut share = |queue: &mut QueueGuard<'_>, LocalJob { among, task, .. }: LocalJob| {
             if let Err(background) = state.jobs.push_job(task, among) {
                 // Its deadline has just ended.
                 queue.push(thread, background, among);
                 queue.offer_background();
             }
+        };
+        // Each of these goes ahead of its equals, so the first must go last.
+        while let Some(job) = queue.pop_last_that_keeps_turn() {
+            share(queue, job);
+        }
+        while let Some(job) = queue.pop_job() {
+            share(queue, job);
         }
     }
 

@@ -102,7 +102,9 @@ impl Worker {
             queue.push(self.index(), task, self.among.get());
         }
         let (task, deadline) = match queue.earliest() {
-            earliest if earliest < bar => (queue.pop_job()?.task, earliest),
+            earliest if earliest < bar || (earliest == bar && queue.first_keeps_turn()) => {
+                (queue.pop_job()?.task, earliest)
+            }
             _ if bar.is_never() => (queue.pop_background()?, Time::NEVER),
             _ => return None,
         };
@@ -226,7 +228,11 @@ impl Worker {
             let task = if own < shared || keeps_turn {
                 queue.pop_job().map(|job| job.task)
             } else {
-                state.jobs.pop()
+                let task = state.jobs.pop();
+                if sure && !queue.first_keeps_turn() {
+                    self.take_batch(&mut state, own);
+                }
+                task
             };
             let task = task.expect("it has the earliest deadline");
             // The task's memory is far from this core, and is not touched with the pool locked.
@@ -248,6 +254,7 @@ impl Worker {
             };
             pool.unlock(state, origin);
             let (was_brief, mut queue) = (slot.is_brief(), self.queue());
+            self.keep_batch(&mut queue);
             let present = queue.adopt(index, task.metadata());
             let leftovers = self.start(queue, &task, present);
             // Other jobs were left to this thread's next choice, which may be far off after all.

@@ -1,8 +1,9 @@
 //! A thread's loop: poll a task, then choose the next.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
-use std::task::{Context, Waker};
+use std::task::Poll;
 use std::time::Duration;
 
 use presync_sync::__host::{Among, Host, Job, Lock, Scoped, Time};
@@ -17,7 +18,7 @@ use crate::os::{self, Slice};
 use crate::runtime::Shared;
 use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
-use crate::scheduler::queues::{Balance, Handed};
+use crate::scheduler::queues::{Balance, Batch, Handed};
 use crate::scheduler::{Origin, Pool};
 use crate::task::Runnable;
 
@@ -56,6 +57,7 @@ pub(crate) struct Worker {
     pub(super) short_waits: Cell<u32>,
     pub(super) fires_timers: Cell<bool>,
     pub(in crate::scheduler) balance: Balance,
+    pub(in crate::scheduler) batch: Batch,
     pub(super) share: Option<Share>,
 }
 
@@ -109,6 +111,7 @@ impl Worker {
             short_waits: Cell::new(0),
             fires_timers: Cell::new(false),
             balance: Balance::default(),
+            batch: Batch::default(),
         })
     }
 
@@ -135,6 +138,11 @@ impl Worker {
     #[inline]
     pub(in crate::scheduler) fn index(&self) -> usize {
         self.index
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn window(&self) -> Window {
+        self.window.get()
     }
 
     /// Its number in events, from zero.
@@ -250,18 +258,22 @@ impl Worker {
     /// Runs tasks until shutdown, or until the pool has threads to spare.
     pub(crate) fn run(&self, tokio: &tokio::runtime::Handle) {
         self.go_idle(self.pool.lock());
-        // Inside a `block_on`, tokio's resources have a yield budget.
-        let tasks = async {
-            let mut next = None;
-            while let Some(task) = next.or_else(|| self.wait_for_task()) {
-                // Dropped unused, this puts the budget back to full.
-                let refill = coop::poll_proceed(&mut Context::from_waker(Waker::noop()));
+        let mut next = None;
+        // tokio renews its yield budget for each poll of a `block_on`.
+        let some_tasks = poll_fn(|cx| {
+            while let Some(task) = next.take().or_else(|| self.wait_for_task()) {
+                // For one unit of that budget, this renews it in a third of the time as it drops.
+                let refill = self.window.get().is_brisk().then(|| coop::poll_proceed(cx));
                 self.poll(task);
-                drop(refill);
                 next = self.choose_next();
+                if refill.is_none() {
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
             }
-        };
-        self.as_current(|| tokio.block_on(tasks));
+            Poll::Ready(())
+        });
+        self.as_current(|| tokio.block_on(some_tasks));
     }
 
     #[cold]
