@@ -236,23 +236,37 @@ fn a_busy_thread_keeps_a_job_from_one_with_less_urgent_work_for_the_order_lag_at
 
 #[test]
 fn one_worker_keeps_the_exact_order_however_jobs_are_woken() {
-    let (runtime, order) = (runtime(1, Off), Log::new());
-    let mut rng = fastrand::Rng::with_seed(1);
-    let dues: Vec<u64> = (0..300).map(|_| rng.u64(1..40)).collect();
-    let mut expected: Vec<(u64, usize)> = dues.iter().copied().zip(0..).collect();
-    expected.sort_unstable();
-    for brief in [false, true] {
-        let dues = dues.clone();
-        let spawner = runtime.spawn(async move {
-            if brief {
+    const FIRST: usize = 600;
+    /// The deadline of each job, and the jobs that it spawns.
+    type Family = Vec<(u64, std::ops::Range<usize>)>;
+    fn start(family: &'static Family, job: usize, order: &'static Log<usize>) {
+        presync::spawn_with_deadline(due(family[job].0), async move {
+            order.push(job);
+            family[job].1.clone().for_each(|child| start(family, child, order));
+        });
+    }
+    for seed in 0..6 {
+        let (runtime, order) = (runtime(1, Off), Log::new());
+        let (mut rng, mut family, mut jobs) = (fastrand::Rng::with_seed(seed), vec![], FIRST);
+        while family.len() < jobs {
+            let children = [0, 0, 0, 0, 0, 1, 1, 2][rng.usize(..8)];
+            family.push((rng.u64(1..[4, 40, 400][seed as usize % 3]), jobs..jobs + children));
+            jobs += children;
+        }
+        let family = shared(family);
+        runtime.spawn(async move {
+            if seed >= 3 {
                 become_brief().await;
             }
-            let jobs = dues.into_iter().zip(0..).map(|job| {
-                presync::spawn_with_deadline(due(job.0), async move { order.push(job) })
-            });
-            futures::future::try_join_all(jobs.collect::<Vec<_>>()).await
+            (0..FIRST).for_each(|job| start(family, job, order));
         });
-        runtime.block_on(spawner).unwrap().unwrap();
+        let (mut expected, mut ready) = (vec![], Vec::from_iter(0..FIRST));
+        while let Some(next) = (0..ready.len()).min_by_key(|&at| family[ready[at]].0) {
+            let job = ready.remove(next);
+            expected.push(job);
+            ready.extend(family[job].1.clone());
+        }
+        eventually(|| runtime.metrics().alive == 0);
+        assert_eq!(order.entries(), expected);
     }
-    assert_eq!(order.entries(), expected.repeat(2));
 }

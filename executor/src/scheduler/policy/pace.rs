@@ -107,6 +107,8 @@ pub(crate) struct Window(pub u32);
 
 impl Window {
     pub(crate) const ONE: Self = Self(1);
+    /// Unoptimised polls are slower, and should take the same paths.
+    const BRISK: u32 = if cfg!(debug_assertions) { 4 } else { 16 };
     /// A window should last from this long to twice as long.
     pub(crate) const SPAN: Duration = Duration::from_micros(50);
     /// How long a thread in brief polls keeps a job from the others: two windows.
@@ -125,7 +127,7 @@ impl Window {
     /// Polls are so short that timing each would show, and a new task is taken to be brief too.
     #[inline]
     pub(crate) fn is_brisk(self) -> bool {
-        self.0 >= 16
+        self.0 >= Self::BRISK
     }
 }
 

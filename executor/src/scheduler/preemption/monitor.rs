@@ -123,9 +123,12 @@ impl Pool {
             if gap > BRIEF_LOOK / 2 && timer.due != Time::DAWN {
                 self.monitor.attention.lower();
                 timer.relaxed_at = now;
-                // At this rate the next spell comes before the look, and can use the same timer.
-                if timer.due.since(now) < 3 * gap / 2 {
-                    timer.set(Time::NEVER);
+                // If at this rate the next spell comes before the look, it can use the same timer.
+                let serves_next = |due: Time| due.since(now) >= 3 * gap / 2;
+                if !serves_next(timer.due) {
+                    let later = now + SOCKETS_LOOK;
+                    let worth_it = serves_next(later) && now >= timer.alert_until;
+                    timer.set(if worth_it { later } else { Time::NEVER });
                 }
             }
         }
