@@ -31,6 +31,10 @@ const BLOCKING_LOOK: Duration = Duration::from_millis(3);
 /// each request.
 const SOCKETS_LOOK: Duration = Duration::from_millis(5);
 
+/// Between spells that follow this closely, setting the timer costs more than the looks.
+const SHORT_REST: Duration = Duration::from_micros(100);
+const BUSY_FOR: Duration = Duration::from_millis(4);
+
 /// When the monitor next looks.
 #[derive(Debug, Default)]
 pub(crate) struct Schedule {
@@ -43,6 +47,8 @@ struct Timer {
     due: Time,
     /// When a look was last put off.
     relaxed_at: Time,
+    /// Work came straight back after that, so until then no look is put off.
+    busy_until: Time,
     alert_until: Time,
     /// Here only while the monitor sleeps on it. Otherwise it reads `due` before it next does.
     bell: Option<Arc<Bell>>,
@@ -50,7 +56,8 @@ struct Timer {
 
 impl Default for Timer {
     fn default() -> Self {
-        Self { due: Time::NEVER, relaxed_at: Time::DAWN, alert_until: Time::DAWN, bell: None }
+        let (relaxed_at, busy_until, alert_until) = (Time::DAWN, Time::DAWN, Time::DAWN);
+        Self { due: Time::NEVER, relaxed_at, busy_until, alert_until, bell: None }
     }
 }
 
@@ -99,6 +106,9 @@ impl Pool {
     #[cold]
     fn schedule_look(&self, concern: Concern) {
         let (now, mut timer) = (now(), self.monitor.timer.lock());
+        if now.since(timer.relaxed_at) < SHORT_REST {
+            timer.busy_until = now + BUSY_FOR;
+        }
         let alert = now < timer.alert_until || self.config.preemption == Preemption::RealTime;
         let at = now
             + match concern {
@@ -118,9 +128,8 @@ impl Pool {
         let idle = state.roster.entries.is_empty() && state.roster.called == 0;
         if idle && self.monitor.attention.is_pressing() {
             let (now, mut timer) = (now(), self.monitor.timer.lock());
-            // Between spells that follow closely, it is enough to do so now and then.
             let gap = now.since(timer.relaxed_at);
-            if gap > BRIEF_LOOK / 2 && timer.due != Time::DAWN {
+            if now >= timer.busy_until && timer.due != Time::DAWN {
                 self.monitor.attention.lower();
                 timer.relaxed_at = now;
                 // If at this rate the next spell comes before the look, it can use the same timer.

@@ -294,7 +294,7 @@ impl Worker {
                 let waker = task.waker();
                 self.poll(task);
                 self.native.visited.0.lock().push(waker);
-                if !coop::has_budget_remaining() || now() >= until {
+                if !coop::has_budget_remaining() || self.slot().stamp() >= until {
                     let mut state = pool.lock();
                     if had_event {
                         self.keep_place_for_io(&mut state);
