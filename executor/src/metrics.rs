@@ -63,9 +63,9 @@ pub struct Metrics {
 pub struct TaskMetrics {
     /// Jobs that have ended, in any way.
     pub jobs: u64,
-    /// Of those: finished or dropped after their deadline.
+    /// Jobs that were not over by their deadline, those that still run included.
     pub misses: u64,
-    /// Of those: dropped unstarted, for lack of time. These are not misses.
+    /// Jobs dropped unstarted, for lack of time. These are not misses.
     pub sheds: u64,
     /// Periodic releases that were left out.
     pub skipped: u64,
@@ -99,11 +99,9 @@ impl TaskMetrics {
                     self.response.record(response);
                 }
                 jitter.inspect(|&jitter| self.jitter.record(jitter));
-                if let Some(tardiness) = tardiness {
-                    self.misses += 1;
-                    self.tardiness.record(tardiness);
-                }
+                tardiness.inspect(|&tardiness| self.tardiness.record(tardiness));
             }
+            Sample::Missed => self.misses += 1,
             Sample::Skipped(releases) => self.skipped += releases,
             Sample::Wait(wait) => self.wait.record(wait),
             Sample::Hold(hold) => self.hold.record(hold),

@@ -178,6 +178,26 @@ pub(crate) fn skip(job: &Job, releases: u64) {
     task_event!("presync::deadline", DEBUG, "skip", job, releases);
 }
 
+#[inline]
+pub(crate) fn reports_late() -> bool {
+    wanted!("presync::deadline", WARN)
+}
+
+pub(crate) fn late(job: &Job, deadline: Time, late: Duration) {
+    let task = job.info();
+    warning!(
+        "presync::deadline",
+        "late",
+        (job.site(), task.name()),
+        task.id = task.id(),
+        task.name = task.name(),
+        location = %job.site(),
+        deadline_ns = deadline.nanos(),
+        tardiness_ns = nanos(late),
+        "{task} is {late:.1?} past its deadline, and has not ended"
+    );
+}
+
 pub(crate) fn stall(id: u64, name: Option<&str>, site: Site, worker: usize, lasted: Duration) {
     let named = name.map(|name| format!(" {name:?}")).unwrap_or_default();
     warning!(

@@ -23,39 +23,40 @@
 //! The `presync` crate adds an executor that also *runs* tasks in deadline order.
 
 pub mod deadline_channel;
-mod effects;
+mod diagnostics;
 mod job;
 mod locks;
 mod protocol;
-mod raw;
+
 mod stats;
 mod sys;
 mod time;
 mod trace;
+mod waiters;
 
 #[doc(inline)]
 pub use deadline_channel::channel as deadline_channel;
 pub use job::{TaskInfo, WithDeadline, with_deadline};
 pub use locks::*;
-pub use raw::Claim;
 pub use stats::{Distribution, LockStats};
 pub use time::Deadline;
 #[doc(no_inline)]
 pub use tokio::sync::{AcquireError, TryAcquireError, TryLockError};
+pub use waiters::Claim;
 
 /// The seam with `presync-executor`. Not public API: it may change in any release.
 #[doc(hidden)]
 pub mod __host {
     pub use crate::job::{
-        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, foreign_task,
-        with_host,
+        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, Watched,
+        foreign_task, with_host,
     };
     pub use crate::locks::request::sealed::Claims;
-    pub use crate::raw::Claimable;
     pub use crate::sys::{
         Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, Site, SiteCell, atomic,
     };
     pub use crate::time::{Agenda, Alarm, Among, Clock, Time, Timer, from_nanos, now};
     pub use crate::trace::{admit, nanos};
+    pub use crate::waiters::Claimable;
     pub use tracing_core;
 }

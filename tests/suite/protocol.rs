@@ -55,14 +55,31 @@ fn a_refused_request_with_a_tolerance_is_itself_a_claim() {
 }
 
 #[test]
-fn a_claim_binds_only_strictly_less_urgent_jobs() {
-    for (due, end) in [(9, 6), (10, 6), (11, 11)] {
+fn a_claim_binds_less_urgent_jobs_and_equals_that_were_spawned_later() {
+    for (due, first, end) in [(9, false, 6), (10, true, 6), (10, false, 11), (11, true, 11)] {
         simulation(2).run(async move {
             let lock = lock();
+            let early = first.then(|| job(due, section(lock, 1, 5)));
             claimant(lock, 10, 5);
-            assert_eq!(ends([job(due, section(lock, 1, 5))]).await, [end]);
+            assert_eq!(ends([early.unwrap_or_else(|| job(due, section(lock, 1, 5)))]).await, [end]);
         });
     }
+}
+
+#[test]
+fn a_job_stops_yielding_to_an_equal_once_it_is_in_its_way() {
+    simulation(2).run(async {
+        let (a, b) = (lock(), lock());
+        let first = job(50, async {
+            let _claim = b.claim(at(5));
+            section(a, 3, 1).await;
+        });
+        let second = job(50, async {
+            let _a = a.lock().await;
+            section(b, 1, 6).await;
+        });
+        assert_eq!(ends([first, second]).await, [10, 9]);
+    });
 }
 
 #[test]
@@ -299,7 +316,7 @@ fn patience_lets_background_work_in_at_the_claimants_release() {
 }
 
 #[test]
-fn without_a_release_patience_is_doubled_and_jobs_get_none() {
+fn without_a_release_patience_is_doubled_for_jobs_too() {
     simulation(2).run(async {
         let lock = lock();
         claimant(lock, 1000, 900);
@@ -310,7 +327,7 @@ fn without_a_release_patience_is_doubled_and_jobs_get_none() {
             now_ms()
         };
         until(1).await;
-        assert_eq!((forever(None).await, forever(Some(2000)).await), (201, 901));
+        assert_eq!((forever(None).await, forever(Some(2000)).await), (201, 401));
     });
 }
 

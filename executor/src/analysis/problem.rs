@@ -88,6 +88,9 @@ impl<'a> Problem<'a> {
                 "task {:?} has a deadline beyond its period, for which there is no sound bound with locks or sleeps",
                 task.name
             )),
+            _ if set.patience.is_some() && !plan.locks.is_empty() => {
+                Err("its locks have a patience, for which there is no sound bound".into())
+            }
             _ => Ok(Blocking::new(&plan, units)),
         };
         Ok(Self { set, unit, tasks, utilisation, blocking })

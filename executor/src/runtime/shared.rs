@@ -5,14 +5,14 @@ use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 
 use async_task::ScheduleInfo;
-use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample};
+use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
 
 use super::local::{Driver, HoldTime, LocalQueue};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
 use crate::scheduler::{Origin, Pool, Worker, io};
 use crate::sim::Machine;
-use crate::task::{Control, Registry, Runnable, quietly};
+use crate::task::{Control, Overdue, Registry, Runnable, quietly};
 use crate::trace;
 
 /// Aligned away from its reference count, which each spawn writes.
@@ -21,6 +21,7 @@ pub(crate) struct Shared {
     clock: Arc<Clock>,
     pub backend: Backend,
     pub registry: Registry,
+    pub overdue: Overdue,
     pub recorder: Recorder,
     pub rules: Rules,
     pub admitted: Arc<Admitted>,
@@ -52,6 +53,7 @@ impl Shared {
             clock: Arc::new(clock),
             backend,
             registry,
+            overdue: Overdue::new(threads),
             recorder,
             rules,
             admitted: Arc::default(),
@@ -166,6 +168,7 @@ impl Shared {
 
     pub(crate) fn metrics(&self) -> Metrics {
         let now = self.clock.now();
+        self.overdue.sweep(now);
         let load = match &self.backend {
             Backend::Threads(pool) => pool.load(now),
             Backend::Local(queue) => queue.load(),
@@ -215,6 +218,14 @@ impl Host for Shared {
 
     fn record(&self, task: &Job, sample: Sample) {
         self.recorder.record(self.thread(), task, sample);
+    }
+
+    fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched {
+        self.overdue.watch(self, job, deadline)
+    }
+
+    fn unwatch(&self, job: &Job, watched: Watched) -> bool {
+        self.overdue.unwatch(job, watched)
     }
 }
 

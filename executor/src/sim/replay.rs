@@ -108,7 +108,7 @@ fn check_limits(set: &TaskSet, until: Duration, scale: Scale) -> Result<(), Stri
     if until.is_zero() || until > TaskSet::MAX_TIME {
         return Err("the horizon must be more than zero, and ten years at most".into());
     }
-    let (mut jobs, mut steps, mut longest) = (0, 0, until);
+    let (mut jobs, mut steps, mut longest) = (0, 0, until.max(set.patience.unwrap_or_default()));
     for task in &set.tasks {
         let span = until.saturating_sub(task.offset).as_nanos();
         let released = task.period.map_or(1, |period| span.div_ceil(period.as_nanos()));
@@ -152,6 +152,7 @@ impl Scale {
 
     fn stretch_plan(self, plan: &mut Plan) {
         let stretch = |time: &mut Duration| *time = self.stretch(*time);
+        plan.patience.iter_mut().for_each(stretch);
         for task in &mut plan.tasks {
             [&mut task.offset, &mut task.deadline, &mut task.tolerance]
                 .into_iter()

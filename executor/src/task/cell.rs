@@ -82,7 +82,13 @@ impl Life {
         }
         // The timer thread may be behind.
         Supervision::watch(&self.job).inspect(|watch| watch.check(now));
-        Control::of(&self.job).verdict().map(|()| activation.start(&self.job, now))
+        Control::of(&self.job).verdict()?;
+        activation.start(&self.job, now);
+        // One among many brief ones is watched only if it outlasts its first poll.
+        if Worker::with(|worker| worker.is_some_and(|worker| !worker.is_brisk())) {
+            activation.watch(&self.job);
+        }
+        Ok(())
     }
 
     /// A poll with a span, events or a budget around it.
@@ -119,6 +125,7 @@ impl Life {
         if let Some(activation) = self.activation.take_if(|_| control.is_periodic()) {
             activation.end(&self.job, now(), Outcome::Finished);
         }
+        self.activation.iter_mut().for_each(|activation| activation.watch(&self.job));
     }
 
     fn end(&mut self, outcome: Outcome) {

@@ -10,6 +10,7 @@ mod id;
 mod join;
 mod join_set;
 mod miss;
+mod overdue;
 mod supervision;
 mod yielding;
 
@@ -26,6 +27,7 @@ pub use id::{Id, id, try_id};
 pub use join::{AbortHandle, JoinHandle};
 pub use join_set::JoinSet;
 pub use miss::{Miss, MissPolicy};
+pub(crate) use overdue::Overdue;
 use presync_sync::__host::Job;
 pub use presync_sync::TaskInfo;
 pub(crate) use supervision::Supervision;

@@ -66,6 +66,7 @@ fn check_sizes(set: &TaskSet) -> Result<(), String> {
         }
     }
     positive("tick", set.tick)?;
+    set.patience.map_or(Ok(()), |patience| positive("patience", patience))?;
     set.horizon.map_or(Ok(()), |horizon| positive("horizon", horizon))
 }
 

@@ -35,6 +35,8 @@ pub struct TaskSet {
     /// The unit of reported times (1 ms by default). The analysis takes releases to fall on
     /// multiples of the largest unit that divides this and every other time in the set.
     pub tick: Duration,
+    /// The patience of its locks. By default it has no end, and a hold that fits no gap starves.
+    pub patience: Option<Duration>,
 }
 
 /// A series of jobs, or a single one. A late job runs on, and the next waits for it.
@@ -86,7 +88,7 @@ impl TaskSet {
 
     /// A set with the default tick and horizon.
     pub fn new(processors: usize, tasks: Vec<Task>) -> Self {
-        Self { processors, tasks, horizon: None, tick: Duration::from_millis(1) }
+        Self { processors, tasks, horizon: None, tick: Duration::from_millis(1), patience: None }
     }
 
     /// Checks that the set can be simulated and analysed.

@@ -14,6 +14,8 @@ pub struct Plan {
     pub locks: Vec<String>,
     /// In the set's order.
     pub tasks: Vec<PlannedTask>,
+    /// As in [`TaskSet`].
+    pub patience: Option<Duration>,
 }
 
 #[derive(Debug)]
@@ -83,6 +85,7 @@ impl Plan {
         }
         let mut plan = Self {
             locks,
+            patience: set.patience,
             tasks: set.tasks.iter().map(|task| PlannedTask::new(task, &indices, &tasks)).collect(),
         };
         let holds = plan.longest_holds();
@@ -195,7 +198,7 @@ impl PlannedTask {
 pub(crate) fn unit(set: &TaskSet, extra: Duration) -> u128 {
     let times =
         set.tasks.iter().flat_map(|task| task.steps.iter().map(Step::length).chain(task.times()));
-    times.chain([extra, set.tick]).map(|time| time.as_nanos()).fold(0, gcd)
+    times.chain([extra, set.tick]).chain(set.patience).map(|time| time.as_nanos()).fold(0, gcd)
 }
 
 pub(crate) fn gcd(mut a: u128, mut b: u128) -> u128 {

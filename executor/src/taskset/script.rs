@@ -66,14 +66,14 @@ pub struct Locks(Vec<Arc<Mutex<()>>>);
 impl Locks {
     /// One for each of the plan's. Patience is for real holders, and is not in the reference model.
     pub fn new(plan: &Plan) -> Self {
-        Self(
-            plan.locks
-                .iter()
-                .map(|name| {
-                    Arc::new(Mutex::new(()).with_name(name.as_str()).with_patience(Duration::MAX))
-                })
-                .collect(),
-        )
+        let lock = |name: &String| {
+            let lock = Mutex::new(())
+                .with_name(name.as_str())
+                .with_patience(plan.patience.unwrap_or(Duration::MAX));
+            lock.claimable().trust_declarations();
+            Arc::new(lock)
+        };
+        Self(plan.locks.iter().map(lock).collect())
     }
 
     /// For [`Stage::lock`].
@@ -93,7 +93,9 @@ impl Locks {
     pub fn claim(&self, nest: &[usize], horizon: Time) -> Vec<Claim> {
         let due = Job::with_current(|job| job.map_or(Time::NEVER, |job| job.own()));
         nest.iter()
-            .map(|&lock| self.0[lock].claimable().claim_for_job(horizon, due, Location::caller()))
+            .map(|&lock| {
+                self.0[lock].claimable().claim_for_job(horizon, due, 1, Location::caller())
+            })
             .collect()
     }
 }

@@ -51,7 +51,7 @@ pub struct Periodic {
     /// `None` follows the period.
     relative: Option<Duration>,
     budget: Option<Duration>,
-    locks: Vec<(Claimable, Duration, Site)>,
+    locks: Vec<Claimed>,
     site: Site,
     bound: Option<Bound>,
     stage: Stage,
@@ -63,6 +63,15 @@ pub struct Periodic {
     skipped: u64,
     skipped_before: u64,
     pub(crate) reservation: Option<Reservation>,
+}
+
+/// A lock that each job claims.
+struct Claimed {
+    lock: Claimable,
+    within: Duration,
+    site: Site,
+    /// The most that one job has made of it without a claim of their own.
+    requests: u32,
 }
 
 /// The job whose deadline this sets.
@@ -141,10 +150,18 @@ impl Periodic {
     }
 
     /// Claims `lock` for each job: nobody less urgent may start a hold that ends later than
-    /// `within` after the release. The job's first grant of that lock ends its claim.
+    /// `within` after the release.
+    ///
+    /// A job that takes the lock several times can claim it for each, and other holds then fit in
+    /// between. Otherwise the last claim stands for as many grants as any job so far has had.
     #[track_caller]
     pub fn claim(mut self, lock: &(impl AnyLock + ?Sized), within: Duration) -> Self {
-        self.locks.push((lock.claimable(), within, Location::caller()));
+        self.locks.push(Claimed {
+            lock: lock.claimable(),
+            within,
+            site: Location::caller(),
+            requests: 1,
+        });
         self
     }
 
@@ -352,8 +369,11 @@ impl Periodic {
             trace::skip(job, skipped);
         }
 
-        let claim = |(lock, within, site): &(Claimable, Duration, Site)| {
-            lock.claim_for_job(release + *within, deadline, site)
+        for (claimed, last) in self.locks.iter_mut().zip(&self.claims) {
+            claimed.requests = claimed.requests.max(last.grants());
+        }
+        let claim = |Claimed { lock, within, site, requests }: &Claimed| {
+            lock.claim_for_job(release + *within, deadline, *requests, site)
         };
 
         watch.as_ref().inspect(|watch| watch.disarm(Time::DAWN));
@@ -375,6 +395,7 @@ impl Periodic {
         let mut activation = Activation::release(job, at, deadline);
         if let Some(activation) = &mut activation {
             activation.start(job, now);
+            activation.watch(job);
         }
         self.stage = Stage::Running(activation);
         self.last_release = Some(at);
@@ -386,7 +407,7 @@ impl Periodic {
 
     fn claim_next_job(&mut self) {
         let (next, relative) = (self.cadence.next, self.relative());
-        let claim = |(lock, within, site): &(Claimable, Duration, Site)| {
+        let claim = |Claimed { lock, within, site, .. }: &Claimed| {
             lock.claim_for_next_job(next + *within, next + relative, site)
         };
         replace(&mut self.next_claims, self.locks.iter().map(claim));

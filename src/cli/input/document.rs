@@ -175,6 +175,7 @@ table!(Set, "a task set", {
     processors: Count,
     tasks: List<WrittenTask, { TaskSet::MAX_TASKS }>,
     horizon: Written,
+    patience: Written,
     tick: Written,
 });
 table!(WrittenTask, "a task", {
@@ -214,6 +215,7 @@ impl Set {
             Some(Written::Exact(tick)) => tick,
             None => set.tick,
         };
+        set.patience = self.patience.map(|patience| patience.resolve(set.tick));
         set.horizon = self.horizon.map(|horizon| horizon.resolve(set.tick));
         if lines.len() != tasks.len() {
             lines.clear();

@@ -1,8 +1,9 @@
 //! One job's release, first poll and end.
 
-use super::{Breakdown, Job, Sample};
+use std::sync::Arc;
+
+use super::{Breakdown, Job, Sample, Watched, events};
 use crate::time::Time;
-use crate::trace;
 
 /// How a job ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,7 @@ pub struct Activation {
     started: Time,
     /// The task's ledger at the first poll, if misses are being explained.
     opening: Option<Box<Breakdown>>,
+    watched: Option<Watched>,
 }
 
 impl Activation {
@@ -33,8 +35,8 @@ impl Activation {
         if deadline.is_never() {
             return None;
         }
-        trace::release(job, release, deadline);
-        Some(Self { release, deadline, started: Time::NEVER, opening: None })
+        events::release(job, release, deadline);
+        Some(Self { release, deadline, started: Time::NEVER, opening: None, watched: None })
     }
 
     /// When the job is due.
@@ -47,13 +49,29 @@ impl Activation {
     #[inline]
     pub fn start(&mut self, job: &Job, now: Time) {
         self.started = now.max(self.release);
-        if trace::explains_misses() {
+        if events::explains_misses() {
             self.opening = Some(job.root().open_ledger(self.started));
         }
     }
 
+    /// Has a miss counted and reported while the job goes on.
+    #[inline]
+    pub fn watch(&mut self, job: &Arc<Job>) {
+        if self.watched.is_none() {
+            self.watched = job.host().map(|host| host.watch(job, self.deadline));
+        }
+    }
+
+    /// Says whether its miss has been counted.
+    #[inline]
+    fn unwatch(&self, job: &Job) -> bool {
+        self.watched
+            .is_some_and(|watched| job.host().is_some_and(|host| host.unwatch(job, watched)))
+    }
+
     /// Closes the account without counting the job.
     pub fn abandon(self, job: &Job) {
+        self.unwatch(job);
         if let Some(opening) = self.opening {
             job.root().close_ledger(opening, self.started);
         }
@@ -70,14 +88,17 @@ impl Activation {
             Outcome::Shed => false,
         };
         let tardiness = missed.then(|| now.since(self.deadline));
+        if !self.unwatch(job) && missed {
+            job.record(Sample::Missed);
+        }
         let parts = self.opening.map(|opening| job.root().close_ledger(opening, now));
         job.record(Sample::Job { outcome, jitter, response, tardiness });
-        trace::finish(job, outcome, self.deadline, jitter, response);
+        events::finish(job, outcome, self.deadline, jitter, response);
         if let Some(tardiness) = tardiness {
             let mut parts: Breakdown = parts.unwrap_or_default();
             parts.queued += jitter.unwrap_or(response);
             parts.other = response.saturating_sub(parts.running + parts.queued + parts.lock);
-            trace::miss(job, self.deadline, response, tardiness, &parts);
+            events::miss(job, self.deadline, response, tardiness, &parts);
         }
     }
 }

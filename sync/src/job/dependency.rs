@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Edge, Job, Tie};
-use crate::effects::{Effect, Effects};
+use super::{Edge, Effect, Effects, Job, Tie};
 use crate::time::Time;
 
 /// While it lives, one job inherits from another.
@@ -46,6 +45,7 @@ impl Job {
     pub fn inherit(self: &Arc<Self>, deadline: Time) {
         Effects::after(|effects| self.borrow(Time::NEVER, deadline, effects));
     }
+
     /// Adds an edge that lasts until it is removed, or this job is dropped.
     pub(super) fn lend_to(self: &Arc<Self>, to: &Arc<Job>, tie: Tie) -> usize {
         let (edge, deadline) = self.links(|links| {
@@ -63,7 +63,7 @@ impl Drop for Dependency {
     fn drop(&mut self) {
         let edge = self.from.links(|links| links.inheritance.remove_edge(self.edge));
         let Edge::Job { to, lent, .. } = edge else { return };
-        let matters = || !self.ended || to.links(|links| !links.inheritance.edges.is_empty());
+        let matters = || !self.ended || to.links(|links| links.lends_on());
         if !lent.is_never() && matters() {
             Effects::after(|effects| to.borrow(lent, Time::NEVER, effects));
         }
@@ -84,6 +84,13 @@ impl Loan {
         let old = std::mem::replace(&mut self.deadline, deadline);
         if let Some(borrower) = self.borrower.as_ref().filter(|_| old != deadline) {
             borrower.borrow(old, deadline, effects);
+        }
+    }
+
+    /// The deadline may have come back round a cycle, and have no other source.
+    pub(crate) fn doubt(&self, effects: &mut Effects) {
+        if let Some(borrower) = self.borrower.as_ref().filter(|_| !self.deadline.is_never()) {
+            borrower.borrow(self.deadline, self.deadline, effects);
         }
     }
 

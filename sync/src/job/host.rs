@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Job, Outcome};
-use crate::time::Clock;
+use crate::time::{Clock, Time, use_clock};
 
 /// An executor that schedules by deadline.
 pub trait Host: Send + Sync {
@@ -21,7 +21,15 @@ pub trait Host: Send + Sync {
     fn reprioritize(&self, task: &Job);
     /// Adds to the statistics of the task's name.
     fn record(&self, task: &Job, sample: Sample);
+    /// Watches a job in progress, to count its miss even if it never ends.
+    fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched;
+    /// Says whether the miss has been counted.
+    fn unwatch(&self, job: &Job, watched: Watched) -> bool;
 }
+
+/// The host's name for a job that it watches.
+#[derive(Clone, Copy, Debug)]
+pub struct Watched(pub std::num::NonZeroU32);
 
 /// One measurement of a task.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +45,8 @@ pub enum Sample {
         /// How late it was, if it missed.
         tardiness: Option<Duration>,
     },
+    /// A job has missed its deadline, whether or not it has ended.
+    Missed,
     /// Releases of a periodic task that were left out.
     Skipped(u64),
     /// A wait for a lock.
@@ -65,6 +75,7 @@ pub struct HostGuard {
 impl HostGuard {
     /// Enters `host`.
     pub fn enter(host: Arc<dyn Host>) -> Self {
+        drop(use_clock(Some(Arc::clone(host.clock()))));
         // A runtime kept in a thread-local may be dropped after this one is gone.
         let previous = HOST.try_with(|current| current.replace(Some(host))).ok().flatten();
         Self { previous, _on_one_thread: PhantomData }
@@ -73,6 +84,7 @@ impl HostGuard {
 
 impl Drop for HostGuard {
     fn drop(&mut self) {
+        drop(use_clock(self.previous.as_ref().map(|host| Arc::clone(host.clock()))));
         drop(HOST.try_with(|current| current.replace(self.previous.take())));
     }
 }

@@ -9,16 +9,14 @@
 //! loss has gone all the way round. Then the masks come off and what is still owed flows again.
 
 use std::collections::BTreeMap;
-
 use std::sync::Arc;
 
 use slab::Slab;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
-use super::Job;
-use crate::effects::{Effect, Effects};
-use crate::protocol::{Key, Rank};
-use crate::raw::Core;
+use super::state::Links;
+use super::{Awaited, Effect, Effects, Job};
+use crate::protocol::Key;
 use crate::sys::{Lock, LockGuard};
 use crate::time::Time;
 
@@ -29,12 +27,14 @@ pub(crate) struct Inheritance {
     scopes: Deadlines,
     pub edges: Slab<Edge>,
     masked: bool,
+    /// An entry of its own has been told that its deadline is unshared.
+    told_unshared: bool,
 }
 
 #[derive(Clone)]
 pub(crate) enum Edge {
-    /// A request or claim on a lock.
-    Entry { core: Arc<Core>, key: Key },
+    /// A request or claim on a lock, or a message in a channel.
+    Entry { of: Arc<dyn Awaited>, key: Key },
     /// Once the edge exists, `lent` changes only under the graph lock.
     Job { to: Arc<Job>, lent: Time, tie: Tie },
 }
@@ -71,6 +71,17 @@ impl Deadlines {
             .find(|(_, count)| **count > 0)
             .map_or(Time::NEVER, |(time, _)| *time);
         others.min(self.inline.unwrap_or(Time::NEVER))
+    }
+
+    /// The earliest, were `time` there `count` times less.
+    fn earliest_without(&self, time: Time, count: usize) -> Time {
+        let there = self.others.get(&time).unwrap_or(&0) + isize::from(self.inline == Some(time));
+        if there > count as isize {
+            return self.earliest();
+        }
+        let others = self.others.iter().filter(|(_, count)| **count > 0).map(|(time, _)| *time);
+        let rest = others.filter(|&other| other != time).take(1);
+        rest.chain(self.inline.filter(|&inline| inline != time)).fold(Time::NEVER, Time::min)
     }
 
     #[inline]
@@ -110,6 +121,14 @@ impl Ripple {
     }
 }
 
+impl Links {
+    /// Whether a change of deadline must be carried further.
+    #[inline]
+    pub(super) fn lends_on(&self) -> bool {
+        !self.inheritance.edges.is_empty() || self.plain.is_some()
+    }
+}
+
 impl Job {
     /// Replaces the job's own deadline.
     pub fn set_deadline(self: &Arc<Self>, deadline: Time) {
@@ -129,7 +148,7 @@ impl Job {
                 if !inheritance.masked && self.publish(inheritance) {
                     effects.push(Effect::Moved(Arc::clone(self)));
                 }
-                if !inheritance.edges.is_empty() {
+                if links.lends_on() {
                     effects.ripple().changed.push(Arc::clone(self));
                 }
             });
@@ -147,11 +166,15 @@ impl Job {
                 // If another thread set the mask we help, for that thread may be preempted.
                 inheritance.masked = true;
                 effects.ripple().masked.push(Arc::clone(self));
-            } else if self.publish(inheritance) {
+                return;
+            }
+            let changed = self.publish(inheritance);
+            if changed {
                 effects.push(Effect::Inherited(Arc::clone(self)));
-                if !inheritance.edges.is_empty() {
-                    effects.ripple().changed.push(Arc::clone(self));
-                }
+            }
+            let now_shared = new == self.own() && std::mem::take(&mut inheritance.told_unshared);
+            if (changed || now_shared) && links.lends_on() {
+                effects.ripple().changed.push(Arc::clone(self));
             }
         });
     }
@@ -183,23 +206,30 @@ impl Job {
         if inheritance.masked { self.own() } else { self.effective() }
     }
 
-    /// The rank of its requests, were it to lend `urgency`.
-    #[inline]
-    pub(crate) fn rank_at(&self, urgency: Time) -> Rank {
-        match self.rules() {
-            rules if rules.ignore_deadlines => Rank::BACKGROUND,
-            rules if rules.ties_by_own_deadline => Rank { urgency, tie: self.own() },
-            _ => Rank::at(urgency),
-        }
+    /// What it would lend without `count` loans of `loan`.
+    pub(crate) fn lends_without(&self, loan: Time, count: usize) -> Time {
+        self.links(|Links { inheritance, .. }| match inheritance.masked {
+            true => self.own(),
+            false => self.own().min(inheritance.borrowed.earliest_without(loan, count)),
+        })
     }
 
-    /// Ties a request or claim to this job. Returns the edge, and the rank that the entry must
-    /// have now; later changes will reach it along the edge.
+    /// Ties an entry to this job. Returns the edge, and the deadline that it must have now; later
+    /// changes will reach it along the edge.
     #[inline]
-    pub(crate) fn add_entry(&self, core: &Arc<Core>, key: Key) -> (usize, Rank) {
-        self.links(|links| {
-            let edge = links.inheritance.edges.insert(Edge::Entry { core: Arc::clone(core), key });
-            (edge, self.rank_at(self.lends(&links.inheritance)))
+    pub(crate) fn add_entry(&self, of: Arc<dyn Awaited>, key: Key) -> (usize, Time) {
+        self.links(|Links { inheritance, .. }| {
+            (inheritance.edges.insert(Edge::Entry { of, key }), self.lends(inheritance))
+        })
+    }
+
+    /// Whether its deadline is its own, and no other job lends it the same. If so, its entries will
+    /// be told when that ends.
+    pub(crate) fn has_unshared_deadline(&self) -> bool {
+        self.links(|Links { inheritance, .. }| {
+            let unshared = self.own() < inheritance.borrowed.earliest();
+            inheritance.told_unshared |= unshared;
+            unshared
         })
     }
 }
@@ -257,30 +287,32 @@ impl Graph {
 
     /// Brings the job's edges up to date.
     fn lend(&self, job: &Arc<Job>, effects: &mut Effects) {
-        let mut stale = SmallVec::<[Edge; 4]>::new();
-        let deadline = job.links(|links| {
+        let mut jobs = SmallVec::<[(Arc<Job>, Time); 4]>::new();
+        let mut entries = SmallVec::<[(Arc<dyn Awaited>, SmallVec<[Key; 4]>); 4]>::new();
+        let (deadline, plain) = job.links(|links| {
             let deadline = job.lends(&links.inheritance);
             for (_, edge) in &mut links.inheritance.edges {
-                stale.push(edge.clone());
-                if let Edge::Job { lent, .. } = edge {
-                    *lent = deadline;
-                }
-            }
-            deadline
-        });
-        for edge in stale {
-            match edge {
-                Edge::Job { to, lent, .. } => {
-                    if lent != deadline {
-                        to.borrow(lent, deadline, effects);
+                match (edge, entries.last_mut()) {
+                    (Edge::Job { to, lent, .. }, _) => {
+                        jobs.push((Arc::clone(to), std::mem::replace(lent, deadline)));
                     }
-                    effects.push(Effect::DropJob(to));
-                }
-                Edge::Entry { core, key } => {
-                    core.operate_in(effects, |lock| lock.rerank(key, job, job.rank_at(deadline)));
-                    effects.push(Effect::DropCore(core));
+                    (Edge::Entry { of, key }, Some((last, keys))) if Arc::ptr_eq(of, last) => {
+                        keys.push(*key);
+                    }
+                    (Edge::Entry { of, key }, _) => entries.push((Arc::clone(of), smallvec![*key])),
                 }
             }
+            (deadline, if deadline.is_never() { None } else { job.take_plain_lock(links) })
+        });
+        for (to, lent) in jobs {
+            if lent != deadline {
+                to.borrow(lent, deadline, effects);
+            }
+            effects.push(Effect::DropJob(to));
+        }
+        entries.into_iter().for_each(|(of, keys)| of.follow(job, &keys, deadline, effects));
+        if let Some(lock) = plain {
+            lock.follow_plain(job, effects);
         }
     }
 }

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Flag, Job};
-use crate::raw::{LockInfo, Obstacle};
+use super::{Flag, Job, LockInfo, Obstacle};
 use crate::time::{Time, now};
 
 /// What a task is doing.
@@ -69,6 +68,7 @@ impl Ledger {
             spare,
         }
     }
+
     /// Books the time up to `now` to the present phase.
     fn book(&mut self, now: Time) {
         let elapsed = now.since(self.since);

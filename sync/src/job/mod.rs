@@ -1,24 +1,32 @@
 //! Jobs: who has which deadline, who inherits it, and how each job's time is accounted for.
 
 mod account;
+mod awaited;
 mod current;
 mod dependency;
+mod effects;
+mod events;
 mod host;
 mod identity;
 mod inheritance;
 mod ledger;
+mod obstacle;
+mod probe;
 mod scope;
 mod state;
 
 pub use account::{Activation, Outcome};
+pub(crate) use awaited::{Awaited, Unpolled};
 pub use dependency::Dependency;
 pub(crate) use dependency::Loan;
-pub use host::{Host, HostGuard, Sample, with_host};
+pub(crate) use effects::{Effect, Effects};
+pub use host::{Host, HostGuard, Sample, Watched, with_host};
 pub(crate) use identity::TaskId;
 pub use identity::{TaskInfo, foreign_task};
-pub(crate) use inheritance::{Edge, Graph, Ripple, Tie};
+pub(crate) use inheritance::{Edge, Graph, Tie};
 pub use ledger::Phase;
 pub(crate) use ledger::{Breakdown, LockWait};
+pub(crate) use obstacle::{Kind, LockInfo, Obstacle};
 pub use scope::{WithDeadline, with_deadline};
 pub(crate) use state::Flag;
 pub use state::{Job, Rules};

@@ -95,6 +95,7 @@ impl Scope {
             self.activation = Activation::release(&job, self.release, self.deadline);
             if let Some(activation) = &mut self.activation {
                 activation.start(&job, now());
+                activation.watch(&job);
             }
             self.entered = Some((job, enclosure));
         });

@@ -4,12 +4,13 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
+use super::awaited::Woken;
 use super::inheritance::Inheritance;
 use super::ledger::Ledger;
-use super::{Host, Sample, TaskId, TaskInfo};
-use crate::raw::{Nudges, Probe};
+use super::probe::Probe;
+use super::{Awaited, Host, Sample, TaskId, TaskInfo};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use crate::sys::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use crate::sys::{Lock, Site};
 use crate::time::{AtomicTime, Time};
 
@@ -29,6 +30,9 @@ pub struct Job {
     flags: AtomicU8,
     /// Allocated on first use, which most tasks never reach.
     links: Lock<Option<Box<Links>>>,
+    /// The address of [`Links::plain`], or zero. Written with `links` locked.
+    pub(super) plain_lock: AtomicUsize,
+    pub(super) plain_state: AtomicU32,
     /// For the executor: where the task is queued...
     pub place: AtomicU64,
     /// ...how long its polls take...
@@ -62,7 +66,7 @@ pub(crate) enum Flag {
     /// Has a running ledger.
     Timed = 2,
     /// Has requests that were woken.
-    Nudged = 4,
+    Woken = 4,
     /// Is suspected of deadlock.
     Probed = 8,
     Attached = 16,
@@ -71,8 +75,10 @@ pub(crate) enum Flag {
 #[derive(Default)]
 pub(crate) struct Links {
     pub inheritance: Inheritance,
-    pub nudges: Nudges,
-    pub probe: Probe,
+    /// The lock of its latest plain request.
+    pub(super) plain: Option<Arc<dyn Awaited>>,
+    pub(super) woken: Woken,
+    pub(super) probe: Probe,
     pub(super) ledger: Option<Box<Ledger>>,
     name: Option<Arc<str>>,
     attachment: Option<Arc<dyn Any + Send + Sync>>,
@@ -109,6 +115,8 @@ impl Job {
             rules,
             flags: AtomicU8::new(0),
             links: Lock::new(None),
+            plain_lock: AtomicUsize::new(0),
+            plain_state: AtomicU32::new(0),
             place: AtomicU64::new(0),
             pace: AtomicU32::new(0),
             control: AtomicU32::new(0),

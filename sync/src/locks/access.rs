@@ -12,8 +12,11 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use crate::raw::{Acquire, Closed, Denied, Kind, RawLock, Terms, Ticket};
+use super::acquire::Acquire;
+use super::raw::RawLock;
+use crate::job::Kind;
 use crate::sys::{Site, const_fn};
+use crate::waiters::{Closed, Denied, Terms, Ticket};
 
 /// A lock and its data. It is `Sync` only through the wrappers' own impls below.
 pub struct Guarded<T: ?Sized> {
@@ -165,7 +168,7 @@ impl<L: Source> Held<L> {
     /// For a semaphore: ends the holding without giving the permits back.
     pub(super) fn forget(mut self) {
         let ticket = self.take_ticket();
-        self.lock.raw().operate(|lock| lock.end_holding(ticket));
+        self.lock.raw().forget(ticket);
     }
 
     /// For a semaphore: moves some permits to a new holding.
@@ -174,14 +177,14 @@ impl<L: Source> Held<L> {
         L: Clone,
     {
         let mut part = Self { lock: self.lock.clone(), ticket: Ticket::NONE, permits };
-        self.lock.raw().operate(|lock| part.ticket = lock.split(self.ticket, permits));
+        self.lock.raw().operate(|lock| part.ticket = lock.split(&mut self.ticket, permits));
         part
     }
 
     /// For a semaphore: takes over another holding of the same one.
     pub(super) fn merge(&mut self, mut other: Self) {
         let from = other.take_ticket();
-        self.lock.raw().operate(|lock| lock.merge(self.ticket, from));
+        self.lock.raw().operate(|lock| lock.merge(&mut self.ticket, from));
     }
 }
 
@@ -267,11 +270,11 @@ impl<L: Source, T: ?Sized> Exclusive<L, T> {
 
     /// Lets readers in. Only for unmapped guards of an `RwLock`, whose data may be shared.
     pub(super) fn try_downgrade<U: ?Sized>(
-        self,
+        mut self,
         part: impl FnOnce(&T) -> Option<&U>,
     ) -> Result<Shared<L, U>, Self> {
         let Some(data) = part(self.get()).map(NonNull::from) else { return Err(self) };
-        self.held.lock.raw().operate(|lock| lock.keep_one_permit(self.held.ticket));
+        self.held.lock.raw().operate(|lock| lock.keep_one_permit(&mut self.held.ticket));
         Ok(Shared { held: self.held, data })
     }
 }

@@ -77,9 +77,10 @@ macro_rules! lock_settings {
             self
         }
 
-        /// Sets how long a background request whose hold fits no gap between claims is refused
-        /// (100 ms by default). It then takes the lock at the next release, or after as long
-        /// again. `Duration::MAX` lets it starve rather than break a claim.
+        /// Sets how long a request is refused or passed over before it gets its way (100 ms by
+        /// default). A hold that fits no gap between claims then takes the widest, and one that more
+        /// urgent requests keep passing goes ahead of those still to come. `Duration::MAX` lets it
+        /// starve instead.
         #[must_use]
         pub fn with_patience(self, patience: std::time::Duration) -> Self {
             self.raw().set_patience(patience);
@@ -143,7 +144,7 @@ macro_rules! data_lock_traits {
 
         impl<T: ?Sized> Claims for $lock<T> {
             fn claimable(&self) -> Claimable {
-                self.raw().claimable(self.raw().permits_for(Sharing::Exclusive))
+                self.raw().claimable(self.raw().all_permits())
             }
         }
 

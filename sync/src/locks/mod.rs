@@ -1,8 +1,12 @@
-//! The public locks: thin layers over the waiter core in [`crate::raw`].
+//! The public locks: thin layers over the waiter core, which they put under its diagnostics.
 
 mod access;
+mod acquire;
+#[cfg(all(test, presync_loom))]
+mod loom_tests;
 mod macros;
 mod mutex;
+mod raw;
 pub(crate) mod request;
 mod rwlock;
 mod semaphore;

@@ -13,8 +13,10 @@ use tokio::sync::TryLockError;
 use self::sealed::Claims;
 use super::TimedRequest;
 use super::access::{Grant, HasRaw, Held, Source, Wanted};
+use super::acquire::Acquire;
 use super::tokio_compat::would_block;
-use crate::raw::{Acquire, Claimable, LockInfo, Obstacle, Terms};
+use crate::job::{LockInfo, Obstacle};
+use crate::waiters::{Claimable, Terms};
 
 pub(crate) mod sealed {
     use super::Claimable;
@@ -81,8 +83,8 @@ impl<L: Source, G> Request<L, G> {
     /// Declares that the lock will be kept for at most this long.
     ///
     /// The request then waits, even if the lock is free, while that would run past the claim of a
-    /// more urgent job. Without it, a lock that has had a claim assumes the longest recent hold of
-    /// this call site. A longer hold is counted and traced, but the guard stays valid.
+    /// more urgent job. Without it, a lock that has had a claim assumes the longest hold that this
+    /// call site has lately made in tasks of this kind. A longer hold is counted and traced, but the guard stays valid.
     pub fn hold(mut self, at_most: Duration) -> Self {
         self.acquire.terms.set_hold(at_most);
         self

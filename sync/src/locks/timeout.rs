@@ -11,8 +11,7 @@ use tokio::task::coop::unconstrained;
 
 use super::Request;
 use super::access::{Grant, Source};
-use crate::job::{Job, TaskInfo};
-use crate::raw::{LockInfo, Obstacle};
+use crate::job::{Job, LockInfo, Obstacle, TaskInfo};
 use crate::time::{Timer, now};
 
 /// The future of [`Request::timeout`].

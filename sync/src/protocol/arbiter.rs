@@ -1,9 +1,9 @@
 //! Decides who may have one lock's permits. A mutex has one permit; a writer asks for all.
 //!
-//! | Standing | Looks for a grant | Has permits set aside | Its horizon binds others | Lends its deadline |
+//! | Standing | Looks for a grant | Has permits set aside | Its horizon binds others | Lends its deadline, if short of permits |
 //! |---|---|---|---|---|
 //! | `Waiting` | yes | no | yes | yes |
-//! | `Offered` | no | yes | yes | yes |
+//! | `Offered` | no | yes | yes | no |
 //! | `Parked` | no | no | no | yes |
 //! | `Claim`, `Shadow` | no | no | yes | yes |
 //! | `Lapsed` | no | no | no | no |
@@ -13,7 +13,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::patience::Patience;
+use super::patience::{Patience, Wait};
 use super::queue::{Key, Need, Place, Queue, Rank};
 use crate::time::{Now, Time};
 
@@ -40,10 +40,27 @@ impl Standing {
     }
 }
 
+/// Where an entry stands among the others.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Precedence {
+    pub rank: Rank,
+    /// Equally urgent claims bind it if their tie is less than this.
+    pub yields_below: Time,
+}
+
+impl From<Rank> for Precedence {
+    #[inline]
+    fn from(rank: Rank) -> Self {
+        Self { rank, yields_below: Time::DAWN }
+    }
+}
+
 /// The terms of a request or claim.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ask {
-    pub rank: Rank,
+    pub precedence: Precedence,
+    /// It is at least this urgent. A claim lapses then.
+    pub due: Time,
     pub permits: u32,
     pub hold: Duration,
     pub horizon: Time,
@@ -70,8 +87,10 @@ pub(super) struct Entry<P> {
     constrains: bool,
     pub need: Need,
     horizon: Time,
-    /// When a claim lapses, or since when a background request has been refused; else `NEVER`.
-    pub clock: Time,
+    yields_below: Time,
+    /// [`Ask::due`], or when a shadow stops binding.
+    due: Time,
+    pub wait: Wait,
     party: P,
 }
 
@@ -84,6 +103,8 @@ pub(crate) struct Arbiter<P> {
     offers: VecDeque<(Place, Key)>,
     /// Permits wanted by claims and nested requests. At zero, rules 1 and 2 refuse nobody.
     claimed: u64,
+    /// Permits wanted by all entries that have no offer.
+    wanted: u64,
     /// The request that is next, but needs more permits than are free.
     short_of_permits: Option<Key>,
     lapses: BTreeSet<(Time, Key)>,
@@ -97,10 +118,19 @@ impl<P: Nesting> Arbiter<P> {
             free: permits,
             offers: VecDeque::new(),
             claimed: 0,
+            wanted: 0,
             short_of_permits: None,
             lapses: BTreeSet::new(),
             patience: Patience::default(),
         }
+    }
+
+    /// Makes an arbiter without entries ready for another lock, and returns its permits.
+    pub(crate) fn reset(&mut self, most_kept: usize) -> usize {
+        self.queue.shrink_to(most_kept);
+        self.offers.shrink_to(most_kept);
+        self.patience.reset();
+        std::mem::take(&mut self.free)
     }
 
     #[inline]
@@ -127,6 +157,10 @@ impl<P: Nesting> Arbiter<P> {
         &mut self.queue.entry_mut(key).party
     }
 
+    pub(crate) fn due(&self, key: Key) -> Time {
+        self.queue.entry(key).due
+    }
+
     pub(crate) fn horizon(&self, key: Key) -> Time {
         self.queue.entry(key).horizon
     }
@@ -136,10 +170,35 @@ impl<P: Nesting> Arbiter<P> {
         self.queue.place(key).0
     }
 
-    /// The entry whose deadline the holders inherit.
     #[inline]
     pub(crate) fn most_urgent(&self) -> Option<Key> {
         self.queue.first()
+    }
+
+    /// Rule 3: the most urgent entry that has the holders in its way, since the free permits will not
+    /// do for it and those ahead of it.
+    #[inline]
+    pub(crate) fn obstructed(&self) -> Option<Key> {
+        /// Beyond this many entries, the next is taken to be obstructed.
+        const LOOKED_AT: usize = 32;
+        let (mut key, mut spare) = (self.queue.first()?, self.free);
+        if self.wanted <= spare as u64 {
+            return None;
+        }
+        for _ in 0..LOOKED_AT {
+            let entry = self.queue.entry(key);
+            let wanted =
+                if entry.standing == Standing::Offered { 0 } else { entry.permits as usize };
+            if wanted > spare || self.rank(key).urgency.is_never() {
+                break;
+            }
+            (key, spare) = (self.queue.after(key)?, spare - wanted);
+        }
+        Some(key)
+    }
+
+    pub(super) fn has_permits_for(&self, key: Key) -> bool {
+        self.free >= self.queue.entry(key).permits as usize
     }
 
     /// Permits that nobody holds, has been offered, or is collecting for a larger request.
@@ -166,39 +225,57 @@ impl<P: Nesting> Arbiter<P> {
         unopposed && self.set_aside(rank, permits)
     }
 
+    /// `kept` is the patience of an earlier request that gave up.
     #[inline]
-    pub(crate) fn request(&mut self, ask: Ask, party: P) -> Key {
-        self.insert(Standing::Waiting, ask, Time::NEVER, party)
+    pub(crate) fn request(&mut self, ask: Ask, kept: Option<Wait>, now: &mut Now, party: P) -> Key {
+        let (key, wait) =
+            (self.insert(Standing::Waiting, ask, party), self.patience.begin(kept, now));
+        self.queue.entry_mut(key).wait = wait;
+        self.patience.list(wait, key);
+        key
     }
 
-    /// A claim is at least as urgent as the deadline at which it lapses.
-    pub(crate) fn claim(&mut self, mut ask: Ask, lapse: Time, party: P) -> Key {
-        ask.rank.urgency = ask.rank.urgency.min(lapse);
-        self.insert_timed(Standing::Claim, ask, lapse, party)
+    pub(crate) fn claim(&mut self, ask: Ask, party: P) -> Key {
+        let key = self.insert(Standing::Claim, ask, party);
+        self.lapse_at(key, ask.due)
     }
 
     /// The claim of a request that waits on another lock of its nest. It does not lapse, but one
     /// patience after its horizon it stops binding: the holder that it waits for may be one that
     /// cannot inherit, and may need this lock first.
     pub(crate) fn shadow(&mut self, ask: Ask, now: Time, party: P) -> Key {
-        self.insert_timed(Standing::Shadow, ask, ask.horizon.max(now) + self.patience.length, party)
+        let key = self.insert(Standing::Shadow, ask, party);
+        self.lapse_at(key, ask.horizon.max(now) + self.patience.length)
     }
 
-    fn insert_timed(&mut self, standing: Standing, ask: Ask, until: Time, party: P) -> Key {
-        let key = self.insert(standing, ask, until, party);
-        if !until.is_never() {
-            self.lapses.insert((until, key));
+    fn lapse_at(&mut self, key: Key, at: Time) -> Key {
+        self.queue.entry_mut(key).due = at;
+        if !at.is_never() {
+            self.lapses.insert((at, key));
         }
         key
     }
 
     #[inline]
-    fn insert(&mut self, standing: Standing, ask: Ask, clock: Time, party: P) -> Key {
-        let Ask { rank, permits, hold, horizon } = ask;
+    fn insert(&mut self, standing: Standing, ask: Ask, party: P) -> Key {
+        let Ask { precedence: Precedence { mut rank, yields_below }, due, permits, hold, horizon } =
+            ask;
+        rank.urgency = rank.urgency.min(due);
         let constrains = standing.is_claim() || party.has_nest();
         self.claimed += if constrains { u64::from(permits.max(1)) } else { 0 };
+        self.wanted += u64::from(permits);
         let need = if standing.is_claim() { Need::ABSENT } else { Need::of(hold) };
-        let entry = Entry { standing, permits, constrains, need, horizon, clock, party };
+        let entry = Entry {
+            standing,
+            permits,
+            constrains,
+            need,
+            horizon,
+            yields_below,
+            due,
+            wait: Wait::NONE,
+            party,
+        };
         let key = self.queue.insert(rank, need, horizon, entry);
         if constrains {
             self.queue.index();
@@ -211,30 +288,30 @@ impl<P: Nesting> Arbiter<P> {
     pub(crate) fn remove(&mut self, key: Key) -> P {
         self.end_offer(key);
         self.retire(key);
-        self.queue.remove(key).party
+        let entry = self.queue.remove(key);
+        self.wanted -= u64::from(entry.permits);
+        self.patience.unlist(entry.wait, key);
+        entry.party
     }
 
-    /// Grants an offer, if the rules still allow it now. Otherwise the request goes on waiting.
+    /// Whether a request has an offer that the rules still allow. If they do not, it goes on waiting.
     #[inline]
-    pub(crate) fn take(&mut self, key: Key, now: &mut Now) -> Option<P> {
-        if self.queue.entry(key).standing != Standing::Offered {
-            return None;
-        }
-        if self.objection(key, now).is_some() {
+    pub(crate) fn confirm(&mut self, key: Key, now: &mut Now) -> bool {
+        let offered = self.queue.entry(key).standing == Standing::Offered;
+        let refused = offered && self.objection(key, now).is_some();
+        if refused {
             self.stand(key, Standing::Waiting);
-            return None;
         }
-        let permits = self.queue.entry(key).permits;
-        let party = self.remove(key);
-        self.free -= permits as usize;
-        Some(party)
+        offered && !refused
     }
 
     /// Follows a change of effective deadline.
-    pub(crate) fn rerank(&mut self, key: Key, mut rank: Rank) {
-        let Entry { standing, clock, .. } = *self.queue.entry(key);
-        if standing == Standing::Claim {
-            rank.urgency = rank.urgency.min(clock);
+    pub(crate) fn rerank(&mut self, key: Key, Precedence { mut rank, yields_below }: Precedence) {
+        let entry = self.queue.entry_mut(key);
+        entry.yields_below = yields_below;
+        let standing = entry.standing;
+        if standing != Standing::Shadow {
+            rank.urgency = rank.urgency.min(entry.due);
         }
         if standing == Standing::Lapsed || rank == self.rank(key) {
             return;
@@ -244,9 +321,13 @@ impl<P: Nesting> Arbiter<P> {
         if standing == Standing::Offered {
             self.begin_offer(key);
         }
-        if !standing.is_claim() {
-            self.restart_patience(key);
-        }
+    }
+
+    /// Makes a request at least this urgent from now on.
+    pub(crate) fn hasten(&mut self, key: Key, urgency: Time) {
+        let (rank, entry) = (self.rank(key), self.queue.entry_mut(key));
+        entry.due = entry.due.min(urgency);
+        self.rerank(key, rank.into());
     }
 
     /// Moves an entry to another row of the table above.
@@ -254,7 +335,11 @@ impl<P: Nesting> Arbiter<P> {
     pub(crate) fn stand(&mut self, key: Key, standing: Standing) {
         self.end_offer(key);
         let entry = self.queue.entry_mut(key);
-        entry.standing = standing;
+        match (std::mem::replace(&mut entry.standing, standing), standing) {
+            (_, Standing::Parked) => self.patience.unlist(entry.wait, key),
+            (Standing::Parked, _) => self.patience.list(entry.wait, key),
+            _ => {}
+        }
         let (need, horizon) = match standing {
             Standing::Waiting => (entry.need, entry.horizon),
             Standing::Offered | Standing::Claim | Standing::Shadow => (Need::ABSENT, entry.horizon),
@@ -265,10 +350,8 @@ impl<P: Nesting> Arbiter<P> {
         if standing == Standing::Parked || self.offers.len() > 1 {
             self.queue.index();
         }
-        match standing {
-            Standing::Offered => self.begin_offer(key),
-            Standing::Waiting if key.arrival <= self.patience.seen_through => self.watch_again(key),
-            _ => {}
+        if standing == Standing::Offered {
+            self.begin_offer(key);
         }
     }
 
@@ -276,6 +359,7 @@ impl<P: Nesting> Arbiter<P> {
     /// Says whether a claim lapsed.
     #[inline]
     pub(crate) fn settle(&mut self, now: &mut Now, offered: impl FnMut(Key, &mut P)) -> bool {
+        self.patience.alarm = Time::NEVER;
         let lapsed = self.claimed > 0 && self.pass_time(now);
         self.short_of_permits = None;
         if self.may_offer_more() {
@@ -288,14 +372,13 @@ impl<P: Nesting> Arbiter<P> {
     fn pass_time(&mut self, now: &mut Now) -> bool {
         let lapsed = self.lapse(now);
         if self.claimed > 0 {
-            self.outlast_patience(now);
             while let Some(&(_, key)) =
                 self.offers.front().filter(|offer| self.objection(offer.1, now).is_some())
             {
                 self.stand(key, Standing::Waiting);
             }
             if self.free > 0 {
-                self.note_refusals(now);
+                self.weigh_claims(now);
             }
         }
         lapsed
@@ -307,6 +390,7 @@ impl<P: Nesting> Arbiter<P> {
             let permits = self.queue.entry(key).permits;
             if !self.set_aside(self.rank(key), permits) {
                 self.short_of_permits = Some(key);
+                self.weigh_shortage(key, now);
                 break;
             }
             self.free += permits as usize;
@@ -318,10 +402,8 @@ impl<P: Nesting> Arbiter<P> {
     /// When time alone could next change a decision.
     #[inline]
     pub(crate) fn next_alarm(&self) -> Time {
-        if self.claimed == 0 {
-            return Time::NEVER;
-        }
-        self.lapses.first().map_or(Time::NEVER, |lapse| lapse.0).min(self.patience.next_alarm())
+        let lapse = self.lapses.first().filter(|_| self.claimed > 0);
+        lapse.map_or(Time::NEVER, |lapse| lapse.0).min(self.patience.alarm)
     }
 
     /// Why the request has no offer.
@@ -349,11 +431,11 @@ impl<P: Nesting> Arbiter<P> {
 
     /// The claim whose horizon a job of this urgency would pass by holding from `now`.
     pub(crate) fn claim_passed_by(&self, urgency: Time, hold: Duration, now: Time) -> Option<Key> {
-        self.claim_passed(urgency, Need::of(hold), now)
+        self.claim_passed(Rank::before(urgency), Need::of(hold), now)
     }
 
-    fn claim_passed(&self, urgency: Time, need: Need, now: Time) -> Option<Key> {
-        let horizon = self.queue.horizon_before(urgency);
+    fn claim_passed(&self, bound: Rank, need: Need, now: Time) -> Option<Key> {
+        let horizon = self.queue.horizon_before(bound);
         if need > Need::room(now, horizon) { self.queue.first_due_by(horizon) } else { None }
     }
 
@@ -374,7 +456,8 @@ impl<P: Nesting> Arbiter<P> {
         if self.free as u64 >= self.claimed + u64::from(wanted) {
             return None;
         }
-        self.claim_passed(self.rank(key).urgency, entry.need, now.get()).map(Refusal::Claimed)
+        let bound = Rank { urgency: self.rank(key).urgency, tie: entry.yields_below };
+        self.claim_passed(bound, entry.need, now.get()).map(Refusal::Claimed)
     }
 
     /// Rule 5: the first waiting request that rules 1 and 2 allow.
@@ -383,7 +466,8 @@ impl<P: Nesting> Arbiter<P> {
         let mut key = self.first_waiting()?;
         while self.objection(key, now).is_some() {
             // Those behind have no more room than this one, so longer holds can be skipped.
-            let room = Need::room(now.get(), self.queue.horizon_before(self.rank(key).urgency));
+            let horizon = self.queue.horizon_before(Rank::before(self.rank(key).urgency));
+            let room = Need::room(now.get(), horizon);
             key = self.queue.next_within(Some(self.queue.place(key)), room)?;
         }
         Some(key)
@@ -429,7 +513,9 @@ impl<P: Nesting> Arbiter<P> {
             }
             _ => self.offers.push_back(offer),
         }
-        self.free -= self.queue.entry(key).permits as usize;
+        let permits = self.queue.entry(key).permits;
+        self.free -= permits as usize;
+        self.wanted -= u64::from(permits);
     }
 
     #[inline]
@@ -437,6 +523,7 @@ impl<P: Nesting> Arbiter<P> {
         let entry = self.queue.entry(key);
         if entry.standing == Standing::Offered {
             self.free += entry.permits as usize;
+            self.wanted += u64::from(entry.permits);
             if self.offers.front().is_some_and(|first| first.1 == key) {
                 self.offers.pop_front();
             } else {
@@ -450,16 +537,22 @@ impl<P: Nesting> Arbiter<P> {
     fn lapse(&mut self, now: &mut Now) -> bool {
         let mut lapsed = false;
         while let Some(&(_, key)) = self.lapses.first().filter(|lapse| lapse.0 <= now.get()) {
-            self.retire(key);
             if self.queue.entry(key).standing == Standing::Shadow {
+                self.retire(key);
                 self.stand(key, Standing::Parked);
-                continue;
+            } else {
+                self.end_claim(key);
+                lapsed = true;
             }
-            self.stand(key, Standing::Lapsed);
-            self.queue.rerank(key, Rank::BACKGROUND);
-            lapsed = true;
         }
         lapsed
+    }
+
+    /// Leaves a claim's entry, without any effect.
+    pub(crate) fn end_claim(&mut self, key: Key) {
+        self.retire(key);
+        self.stand(key, Standing::Lapsed);
+        self.queue.rerank(key, Rank::BACKGROUND);
     }
 
     /// Takes an entry out of every side table.
@@ -469,10 +562,9 @@ impl<P: Nesting> Arbiter<P> {
         if std::mem::take(&mut entry.constrains) {
             self.claimed -= u64::from(entry.permits.max(1));
         }
-        match std::mem::replace(&mut entry.clock, Time::NEVER) {
-            Time::NEVER => {}
-            at if entry.standing.is_claim() => _ = self.lapses.remove(&(at, key)),
-            since => self.patience.forget(since, key),
+        let due = std::mem::replace(&mut entry.due, Time::NEVER);
+        if entry.standing.is_claim() && !due.is_never() {
+            self.lapses.remove(&(due, key));
         }
     }
 }

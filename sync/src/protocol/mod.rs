@@ -1,12 +1,14 @@
 //! The grant rules, as a state machine that is told the time. It takes no lock and wakes nobody.
 //!
-//! `docs/protocol.md` numbers the rules. Rule 3, inheritance, is in [`crate::job`].
+//! `docs/protocol.md` numbers the rules. Rule 3, inheritance, is the jobs' own.
 
 mod arbiter;
-mod holds;
+mod callers;
+mod gaps;
 mod patience;
 mod queue;
 
-pub(crate) use arbiter::{Arbiter, Ask, Nesting, Refusal, Standing};
-pub(crate) use holds::Holds;
-pub(crate) use queue::{Key, Rank};
+pub(crate) use arbiter::{Arbiter, Ask, Nesting, Precedence, Refusal, Standing};
+pub(crate) use callers::{Caller, Callers, Extent};
+pub(crate) use patience::{Promotion, Wait};
+pub(crate) use queue::{Key, Need, Queue, Rank};

@@ -1,43 +1,100 @@
-//! Keeps background requests that fit no gap from starving.
+//! Keeps requests from starving.
 //!
-//! A request refused for one `patience` is forced at the next release, and after two regardless.
+//! Only the request that has waited longest spends patience, and only from when it is first denied:
+//! refused though permits are free, or passed by a later one. The others are waiting their turn.
+//!
+//! | Its patience is over, and | Then |
+//! |---|---|
+//! | its hold fits no gap | It is freed from rule 2 as the widest gap opens. |
+//! | it has missed many gaps, or no better one is coming | The same at once, after a second patience. |
+//! | more urgent requests still come and pass it | It is lent the deadline of the latest. |
+//! | a later one that needs more permits still keeps it out | It is lent that one's deadline. |
+//! | others always hold some lock of its nest | After a second patience, it is lent a deadline one more away. |
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::arbiter::{Arbiter, Nesting, Standing};
+use super::arbiter::{Arbiter, Nesting, Refusal, Standing};
+use super::gaps::Gaps;
 use super::queue::{Key, Need, Rank};
 use crate::time::{Now, Time};
+
+/// A hold that would fit is let through after it has been refused in this many gaps.
+const GAPS_MISSED: u32 = 16;
 
 #[derive(Debug)]
 pub(super) struct Patience {
     pub length: Duration,
-    /// Refused background requests, by the time of their first refusal.
-    refused: BTreeSet<(Time, Key)>,
-    /// Background requests up to this arrival number have been looked at.
-    pub seen_through: u64,
-    /// When a claimant last released the lock.
-    claimant_released: Time,
+    /// The requests that are not parked, by [`Wait::since`].
+    requests: BTreeSet<(Time, Key)>,
+    gaps: Gaps,
+    /// When the senior request is to be looked at again.
+    pub alarm: Time,
+    promotion: Option<Promotion>,
+}
+
+/// One request's patience, which can pass to its caller's next. Less is older.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Wait {
+    since: Time,
+    denied: Time,
+    gaps_missed: u32,
+    last_gap: u32,
+}
+
+/// A request is to be lent a deadline.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Promotion {
+    pub key: Key,
+    pub urgency: Time,
 }
 
 impl Default for Patience {
     fn default() -> Self {
         Self {
             length: Duration::from_millis(100),
-            refused: BTreeSet::new(),
-            seen_through: 0,
-            claimant_released: Time::DAWN,
+            requests: BTreeSet::new(),
+            gaps: Gaps::default(),
+            alarm: Time::NEVER,
+            promotion: None,
         }
     }
 }
 
+impl Wait {
+    /// That of a claim, and of any request on a lock whose patience has no end.
+    pub(super) const NONE: Self = Self::new(Time::NEVER);
+
+    const fn new(since: Time) -> Self {
+        Self { since, denied: Time::NEVER, gaps_missed: 0, last_gap: 0 }
+    }
+}
+
 impl Patience {
-    pub(super) fn next_alarm(&self) -> Time {
-        self.refused.first().map_or(Time::NEVER, |first| first.0 + self.length + self.length)
+    pub(super) fn begin(&self, kept: Option<Wait>, now: &mut Now) -> Wait {
+        match self.length {
+            Duration::MAX => Wait::NONE,
+            _ => kept.unwrap_or_else(|| Wait::new(now.get())),
+        }
     }
 
-    pub(super) fn forget(&mut self, since: Time, key: Key) {
-        self.refused.remove(&(since, key));
+    #[inline]
+    pub(super) fn list(&mut self, wait: Wait, key: Key) {
+        if !wait.since.is_never() {
+            self.requests.insert((wait.since, key));
+        }
+    }
+
+    #[inline]
+    pub(super) fn unlist(&mut self, wait: Wait, key: Key) {
+        if !wait.since.is_never() {
+            self.requests.remove(&(wait.since, key));
+        }
+    }
+
+    /// For a lock that is idle.
+    pub(super) fn reset(&mut self) {
+        (self.gaps, self.alarm, self.promotion) = (Gaps::default(), Time::NEVER, None);
     }
 }
 
@@ -46,80 +103,124 @@ impl<P: Nesting> Arbiter<P> {
         self.patience.length = length;
     }
 
-    /// Lets the longest-refused request through if its patience is over. The gap is widest after a
-    /// claimant's release, so other releases count only while no claimant comes.
-    pub(crate) fn released(&mut self, by_claimant: bool, now: &mut Now) {
-        if by_claimant {
-            self.patience.claimant_released = now.get();
-        }
-        let Some(&(since, key)) = self.patience.refused.first() else { return };
-        if since + self.patience.length <= now.get()
-            && (by_claimant || self.patience.claimant_released <= since)
-        {
-            self.force(key);
-        }
-    }
-
     /// Whether patience has freed this request from rule 2.
     pub(crate) fn is_forced(&self, key: Key) -> bool {
         self.queue.entry(key).need == Need::FORCED
     }
 
-    pub(super) fn outlast_patience(&mut self, now: &mut Now) {
-        while let Some(&(_, key)) =
-            self.patience.refused.first().filter(|_| self.patience.next_alarm() <= now.get())
-        {
-            self.force(key);
-        }
+    /// The patience of a request that is giving up, if it is worth keeping.
+    pub(crate) fn wait_of(&self, key: Key) -> Option<Wait> {
+        let wait = self.queue.entry(key).wait;
+        (!wait.since.is_never() && (self.has_claims() || !wait.denied.is_never())).then_some(wait)
     }
 
-    /// With permits free and the first background request refused, starts the clock for it and for
-    /// those behind it. Each is visited once.
-    pub(super) fn note_refusals(&mut self, now: &mut Now) {
-        let next = |arbiter: &Self, after: u64| {
-            arbiter.queue.next_within(Some((Rank::BACKGROUND, after)), Need::UNLIMITED)
-        };
-        if next(self, 0).is_none_or(|first| self.objection(first, now).is_none()) {
-            return;
-        }
-        while let Some(key) = next(self, self.patience.seen_through) {
-            self.patience.seen_through = key.arrival;
-            let entry = self.queue.entry_mut(key);
-            if entry.clock.is_never() && entry.need != Need::FORCED {
-                entry.clock = now.get();
-                self.patience.refused.insert((entry.clock, key));
+    /// The caller lends that deadline, and settles again.
+    #[inline]
+    pub(crate) fn take_promotion(&mut self) -> Option<Promotion> {
+        self.patience.promotion.take()
+    }
+
+    #[inline]
+    fn senior(&self) -> Option<Key> {
+        let key = self.patience.requests.first()?.1;
+        (self.queue.entry(key).standing == Standing::Waiting).then_some(key)
+    }
+
+    /// Returns when its patience is over.
+    fn deny(&mut self, key: Key, now: Time) -> Time {
+        let wait = &mut self.queue.entry_mut(key).wait;
+        wait.denied = wait.denied.min(now);
+        wait.denied + self.patience.length
+    }
+
+    /// A request that answered no claim has been granted. `asked` is `NEVER` if it has not waited.
+    #[inline]
+    pub(crate) fn note_grant(&mut self, urgency: Time, asked: Time, now: &mut Now) {
+        if let Some(key) = self.senior().filter(|&key| urgency < self.rank(key).urgency) {
+            let asked = asked.min(now.get());
+            if asked > self.queue.entry(key).wait.since && asked >= self.deny(key, now.get()) {
+                self.patience.promotion = Some(Promotion { key, urgency });
             }
         }
     }
 
-    /// For a request that waits again, which `note_refusals` may have passed over.
-    pub(super) fn watch_again(&mut self, key: Key) {
-        let entry = self.queue.entry(key);
-        if entry.clock.is_never()
-            && entry.need != Need::FORCED
-            && self.rank(key) == Rank::BACKGROUND
-        {
-            self.patience.seen_through = self.patience.seen_through.min(key.arrival - 1);
+    /// For a lock with claims and free permits, before offers are made.
+    pub(super) fn weigh_claims(&mut self, now: &mut Now) {
+        let end = self.queue.horizon_before(Rank::before(Time::NEVER));
+        let opens = !end.is_never() && self.patience.gaps.observe(end, now.get());
+        let Some(senior) = self.senior() else { return };
+        let widest = opens && self.patience.gaps.is_at_widest(now.get());
+        if widest {
+            self.hurry_most_urgent(now);
+        }
+        let due = match self.objection(senior, now) {
+            Some(Refusal::Claimed(_)) => self.due_to_be_forced(senior, widest, now.get()),
+            Some(_) => return self.outwait_nest(senior, now.get()),
+            None => return,
+        };
+        if due <= now.get() { self.force(senior) } else { self.patience.alarm = due }
+    }
+
+    fn fits_a_gap(&self, key: Key) -> bool {
+        self.queue.entry(key).need <= Need::of(self.patience.gaps.widest())
+    }
+
+    fn due_to_be_forced(&mut self, key: Key, at_widest: bool, now: Time) -> Time {
+        let (over, fits) = (self.deny(key, now), self.fits_a_gap(key));
+        let Patience { length, ref gaps, .. } = self.patience;
+        let wait = &mut self.queue.entry_mut(key).wait;
+        wait.gaps_missed +=
+            u32::from(std::mem::replace(&mut wait.last_gap, gaps.count) != gaps.count);
+        let hope = match () {
+            () if !fits && at_widest && over <= now => return now,
+            () if wait.gaps_missed >= GAPS_MISSED => now,
+            () if fits => gaps.end + length,
+            () => gaps.expected_until(),
+        };
+        hope.max(over + length)
+    }
+
+    /// A hold that fits no gap takes the last but one that its own deadline leaves it.
+    fn hurry_most_urgent(&mut self, now: &mut Now) {
+        let Some(key) = self.first_waiting().filter(|&key| !self.fits_a_gap(key)) else { return };
+        let (entry, interval) = (self.queue.entry(key), self.patience.gaps.interval);
+        let ends = now.get() + entry.need.length();
+        let has_seen_a_gap = entry.wait.since + interval <= now.get() && !interval.is_zero();
+        if has_seen_a_gap && (ends..ends + interval + interval).contains(&self.rank(key).urgency) {
+            self.force(key);
         }
     }
 
-    /// For a request whose rank changed: only background ones need patience.
-    pub(super) fn restart_patience(&mut self, key: Key) {
-        self.stop_patience(key);
-        self.watch_again(key);
+    fn outwait_nest(&mut self, key: Key, now: Time) {
+        let length = self.patience.length;
+        self.patience.alarm = self.deny(key, now) + length;
+        if self.patience.alarm <= now {
+            // Its claims bind for one patience, so a holder that cannot inherit gets the next.
+            self.queue.entry_mut(key).wait.denied = now;
+            self.patience.alarm = now + length + length;
+            self.patience.promotion = Some(Promotion { key, urgency: now + length });
+        }
     }
 
-    fn stop_patience(&mut self, key: Key) {
-        let since = std::mem::replace(&mut self.queue.entry_mut(key).clock, Time::NEVER);
-        self.patience.forget(since, key);
+    /// After offers are made: `large` needs more permits than are free. The senior request may be
+    /// of a task that holds some, and needs more before it gives any back.
+    pub(super) fn weigh_shortage(&mut self, large: Key, now: &mut Now) {
+        let kept_out = |&key: &Key| key.arrival < large.arrival && self.has_permits_for(key);
+        let urgency = self.rank(large).urgency;
+        if let Some(key) =
+            self.senior().filter(kept_out).filter(|&key| urgency < self.rank(key).urgency)
+        {
+            match self.deny(key, now.get()) {
+                over if over <= now.get() => {
+                    self.patience.promotion = Some(Promotion { key, urgency })
+                }
+                over => self.patience.alarm = self.patience.alarm.min(over),
+            }
+        }
     }
 
     fn force(&mut self, key: Key) {
-        self.stop_patience(key);
-        let entry = self.queue.entry_mut(key);
-        entry.need = Need::FORCED;
-        if entry.standing == Standing::Waiting {
-            self.stand(key, Standing::Waiting);
-        }
+        self.queue.entry_mut(key).need = Need::FORCED;
+        self.stand(key, Standing::Waiting);
     }
 }

@@ -15,7 +15,7 @@ use crate::time::Time;
 pub(crate) struct Rank {
     /// The effective deadline.
     pub urgency: Time,
-    /// Orders equal deadlines in the task-set simulator, and is `NEVER` elsewhere.
+    /// Orders equal deadlines. Requests that go by arrival all have `NEVER`.
     pub tie: Time,
 }
 
@@ -24,6 +24,11 @@ impl Rank {
 
     pub(crate) const fn at(urgency: Time) -> Self {
         Self { urgency, tie: Time::NEVER }
+    }
+
+    /// Ahead of all that are this urgent.
+    pub(crate) const fn before(urgency: Time) -> Self {
+        Self { urgency, tie: Time::DAWN }
     }
 }
 
@@ -57,6 +62,10 @@ impl Need {
     #[inline]
     pub(crate) fn of(hold: Duration) -> Self {
         Self(hold.as_nanos().min(Self::UNLIMITED.0 as u128) as i64)
+    }
+
+    pub(crate) fn length(self) -> Duration {
+        Duration::from_nanos(self.0.max(0) as u64)
     }
 
     /// The greatest need that fits between `now` and `horizon`.
@@ -105,6 +114,13 @@ impl<E> Queue<E> {
         self.nodes.len()
     }
 
+    /// For a queue that is empty.
+    pub(crate) fn shrink_to(&mut self, capacity: usize) {
+        if self.nodes.capacity() > capacity {
+            self.nodes = Slab::new();
+        }
+    }
+
     #[inline]
     pub(crate) fn contains(&self, key: Key) -> bool {
         self.nodes.get(key.index as usize).is_some_and(|node| node.place.1 == key.arrival)
@@ -130,6 +146,16 @@ impl<E> Queue<E> {
         self.nodes
             .get(self.ends[LEFT] as usize)
             .map(|node| Key { arrival: node.place.1, index: self.ends[LEFT] })
+    }
+
+    /// The entry behind `key`.
+    pub(crate) fn after(&self, key: Key) -> Option<Key> {
+        match self.root {
+            NIL => Some(self.node(key.index).child[RIGHT])
+                .filter(|&next| next != NIL)
+                .map(|next| self.key(next)),
+            root => self.search(root, Some(self.place(key)), Need::ABSENT),
+        }
     }
 
     /// Every key, in no particular order.
@@ -219,12 +245,12 @@ impl<E> Queue<E> {
             .or_else(|| self.search(node.child[RIGHT], None, room))
     }
 
-    /// The earliest horizon among entries strictly more urgent than `urgency`. Needs the index.
-    pub(crate) fn horizon_before(&self, urgency: Time) -> Time {
+    /// The earliest horizon among entries that rank before `bound`. Needs the index.
+    pub(crate) fn horizon_before(&self, bound: Rank) -> Time {
         let (mut least, mut index) = (Time::NEVER, self.root);
         while index != NIL {
             let node = self.node(index);
-            if node.place.0.urgency < urgency {
+            if node.place.0 < bound {
                 least = least.min(node.horizon).min(self.summary(node.child[LEFT]).1);
                 index = node.child[RIGHT];
             } else {

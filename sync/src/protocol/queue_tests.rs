@@ -49,7 +49,7 @@ proptest! {
             }
             queue.index();
             let ahead = model.iter().filter(|row| row.0.0.urgency < rank.urgency);
-            prop_assert_eq!(queue.horizon_before(rank.urgency), ahead.map(|row| row.3).min().unwrap_or(Time::NEVER));
+            prop_assert_eq!(queue.horizon_before(Rank::before(rank.urgency)), ahead.map(|row| row.3).min().unwrap_or(Time::NEVER));
             prop_assert_eq!(queue.first_due_by(horizon), model.iter().find(|row| row.3 <= horizon).map(|row| row.1));
         }
     }

@@ -4,6 +4,7 @@ mod bell;
 mod critical;
 #[cfg(all(target_os = "linux", not(presync_loom)))]
 mod futex_lock;
+mod lazy;
 #[cfg(any(not(target_os = "linux"), presync_loom))]
 mod portable_lock;
 mod process;
@@ -14,6 +15,7 @@ pub use bell::Bell;
 pub use critical::Critical;
 #[cfg(all(target_os = "linux", not(presync_loom)))]
 pub use futex_lock::{Lock, LockGuard};
+pub(crate) use lazy::LazyArc;
 #[cfg(presync_loom)]
 pub use loom::sync::atomic;
 #[cfg(any(not(target_os = "linux"), presync_loom))]

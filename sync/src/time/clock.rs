@@ -1,5 +1,6 @@
 //! The clock seam: the time and a timer queue, driven by a thread or stepped by the simulator.
 
+use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -12,13 +13,21 @@ use smallvec::SmallVec;
 
 use super::agenda::Ticket;
 use super::{Agenda, Among, Time};
-use crate::job::with_host;
 use crate::sys::{Bell, Lock, PerProcess, Process};
+
+thread_local!(static AMBIENT: RefCell<Option<Arc<Clock>>> = const { RefCell::new(None) });
+
+/// Sets the clock that the calling thread reads, and returns the one before.
+pub(crate) fn use_clock(clock: Option<Arc<Clock>>) -> Option<Arc<Clock>> {
+    // Destructors of other thread-locals may run after this one's.
+    AMBIENT.try_with(|ambient| ambient.replace(clock)).ok().flatten()
+}
 
 /// The present time on the calling thread's clock.
 #[inline]
 pub fn now() -> Time {
-    with_host(|host| host.map_or_else(|| Instant::now().into(), |host| host.clock().now()))
+    let ambient = AMBIENT.try_with(|clock| clock.borrow().as_ref().map(|clock| clock.now()));
+    ambient.ok().flatten().unwrap_or_else(|| Instant::now().into())
 }
 
 /// The time of one operation, read when it is first needed, if at all.
@@ -224,7 +233,7 @@ impl Clock {
         if at < timers.asleep_until {
             self.retarget(&mut timers);
         }
-        Ok(Alarm { clock: Arc::clone(self), key })
+        Ok(Alarm { clock: Some(Arc::clone(self)), key })
     }
 }
 
@@ -242,17 +251,18 @@ impl Timers {
 /// A pending wake-up, cancelled on drop.
 #[derive(Debug)]
 pub struct Alarm {
-    clock: Arc<Clock>,
+    /// `None` once it is detached.
+    clock: Option<Arc<Clock>>,
     key: Ticket,
 }
 
 impl Alarm {
     /// Sets an alarm on the calling thread's clock.
     pub fn new(at: Time, waker: Waker) -> Self {
-        with_host(|host| match host {
-            Some(host) => host.clock().alarm(at, waker),
-            None => Err(waker),
-        })
+        match AMBIENT.try_with(|clock| clock.borrow().clone()) {
+            Ok(Some(clock)) => clock.alarm(at, waker),
+            _ => Err(waker),
+        }
         .or_else(|waker| FALLBACK.alarm(at, waker))
         .expect("the fallback clock is never closed")
     }
@@ -264,14 +274,19 @@ impl Alarm {
 
     /// Whether its clock has closed, so that it rang early or never will.
     pub fn is_orphaned(&self) -> bool {
-        self.clock.is_closed()
+        self.clock.as_ref().is_some_and(|clock| clock.is_closed())
+    }
+
+    /// Lets it ring though nobody keeps it.
+    pub(crate) fn detach(mut self) {
+        self.clock = None;
     }
 }
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        if !self.clock.is_inherited() {
-            let waker = self.clock.timers.lock().pending.remove(self.key);
+        if let Some(clock) = self.clock.as_ref().filter(|clock| !clock.is_inherited()) {
+            let waker = clock.timers.lock().pending.remove(self.key);
             drop(waker);
         }
     }

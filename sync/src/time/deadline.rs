@@ -4,7 +4,6 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::{Time, now};
-use crate::job::Job;
 
 /// The instant by which a job should finish. Earlier deadlines compare as less, and are more urgent.
 ///
@@ -25,34 +24,6 @@ pub struct Deadline(Time);
 impl Deadline {
     /// No deadline: the job is background work, and runs after all jobs that have one.
     pub const NEVER: Self = Self(Time::NEVER);
-
-    /// The effective deadline of the running job: the earliest of its own and those it inherits.
-    /// `None` in background work and outside any job.
-    ///
-    /// It says how urgent the job is at this moment. To limit or pass on its time, use
-    /// [`Deadline::own`].
-    pub fn current() -> Option<Self> {
-        Job::with_current(|job| job.map(|job| job.effective()))
-            .filter(|time| !time.is_never())
-            .map(Self)
-    }
-
-    /// When the running job itself is due: the earliest deadline of its task and of the
-    /// [`with_deadline`](crate::with_deadline) scopes around the caller. `None` if it has none.
-    ///
-    /// It leaves out inherited deadlines, which end without notice and may already have passed.
-    ///
-    /// ```
-    /// # use presync_sync::{Deadline, with_deadline};
-    /// # use std::time::Duration;
-    /// # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
-    /// let due = Deadline::from(Duration::from_secs(30));
-    /// assert_eq!(with_deadline(due, async { Deadline::own() }).await, Some(due));
-    /// # });
-    /// ```
-    pub fn own() -> Option<Self> {
-        Job::with_current(|job| job.map(|job| job.due())).filter(|time| !time.is_never()).map(Self)
-    }
 
     /// The deadline as an instant; about a century away for [`Deadline::NEVER`].
     pub fn instant(self) -> Instant {

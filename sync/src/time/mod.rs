@@ -7,8 +7,8 @@ mod instant;
 mod sleep;
 
 pub use agenda::{Agenda, Among};
-pub(crate) use clock::Now;
 pub use clock::{Alarm, Clock, now};
+pub(crate) use clock::{Now, use_clock};
 pub use deadline::Deadline;
 pub(crate) use instant::AtomicTime;
 pub use instant::{Time, from_nanos};

@@ -1,16 +1,12 @@
-//! Every tracing call of this crate. `docs/tracing.md` lists the events and their fields.
+//! What every tracing call goes through. `docs/tracing.md` lists the events and their fields.
 
-mod console;
-mod jobs;
-mod locks;
 mod throttle;
+mod watching;
 
 use std::time::Duration;
 
-pub(crate) use console::*;
-pub(crate) use jobs::*;
-pub(crate) use locks::*;
 pub use throttle::admit;
+pub(crate) use watching::*;
 
 /// Whether a subscriber may want events, or a `SPAN`, of this target and level.
 ///

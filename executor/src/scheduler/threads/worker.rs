@@ -145,6 +145,12 @@ impl Worker {
         self.window.get()
     }
 
+    /// Whether its polls are so short that it does not time each.
+    #[inline]
+    pub(crate) fn is_brisk(&self) -> bool {
+        self.window.get().is_brisk()
+    }
+
     /// Its number in events, from zero.
     #[inline]
     pub(crate) fn number(&self) -> usize {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::Mutex;
 use crate::locks::access::{Exclusive, Grant, Held};
 use crate::locks::macros::{guard_maps, guard_traits};
-use crate::raw::{Closed, RawLock};
+use crate::locks::raw::RawLock;
+use crate::waiters::Closed;
 
 /// Holds a [`Mutex`] until dropped. It may be kept across `.await` and sent to another task.
 #[clippy::has_significant_drop]

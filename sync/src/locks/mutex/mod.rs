@@ -11,14 +11,16 @@ use tokio::sync::TryLockError;
 
 use super::access::{Guarded, HasData, HasRaw};
 use super::macros::{data_lock_traits, lock_settings};
+use super::raw::RawLock;
 use super::request::sealed::Claims;
 use super::request::try_request;
 use super::tokio_compat::block_on;
 use super::{AnyLock, Request, TimedRequest};
-use crate::raw::{Claim, Claimable, Kind, RawLock, Sharing};
+use crate::job::Kind;
 use crate::stats::LockStats;
 use crate::sys::const_fn;
 use crate::time::Deadline;
+use crate::waiters::{Claim, Claimable};
 
 /// An async mutex that serves the earliest deadline first. It has all of `tokio::sync::Mutex`'s API.
 ///

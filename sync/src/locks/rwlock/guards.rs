@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::RwLock;
 use crate::locks::access::{Exclusive, Grant, Held, Shared};
 use crate::locks::macros::{guard_maps, guard_traits};
-use crate::raw::{Closed, RawLock};
+use crate::locks::raw::RawLock;
+use crate::waiters::Closed;
 
 const NEVER_CLOSED: &str = "an RwLock is never closed";
 

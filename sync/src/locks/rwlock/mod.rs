@@ -13,14 +13,16 @@ use tokio::sync::TryLockError;
 
 use super::access::{Guarded, HasData, HasRaw};
 use super::macros::{data_lock_traits, lock_settings};
+use super::raw::RawLock;
 use super::request::sealed::Claims;
 use super::request::try_request;
 use super::tokio_compat::block_on;
 use super::{AnyLock, Request};
-use crate::raw::{Claim, Claimable, Kind, RawLock, Sharing};
+use crate::job::Kind;
 use crate::stats::LockStats;
 use crate::sys::const_fn;
 use crate::time::Deadline;
+use crate::waiters::{Claim, Claimable};
 
 const MAX_READERS: u32 = u32::MAX >> 3;
 
@@ -88,11 +90,6 @@ impl<T> RwLock<T> {
 }
 
 impl<T: ?Sized> RwLock<T> {
-    #[inline]
-    fn all_permits(&self) -> u32 {
-        self.raw().permits_for(Sharing::Exclusive)
-    }
-
     /// Waits for shared access. See [`Request`] for what can be declared first.
     #[inline]
     #[track_caller]
@@ -104,7 +101,7 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn write(&self) -> Request<&Self, RwLockWriteGuard<'_, T>> {
-        Request::new(self, self.all_permits())
+        Request::new(self, self.raw().all_permits())
     }
 
     /// As [`RwLock::read`], with a guard that keeps the `Arc` and so borrows nothing.
@@ -116,7 +113,7 @@ impl<T: ?Sized> RwLock<T> {
     /// As [`RwLock::write`], with a guard that keeps the `Arc` and so borrows nothing.
     #[track_caller]
     pub fn write_owned(self: Arc<Self>) -> Request<Arc<Self>, OwnedRwLockWriteGuard<T>> {
-        let permits = self.all_permits();
+        let permits = self.raw().all_permits();
         Request::new(self, permits)
     }
 
@@ -129,7 +126,7 @@ impl<T: ?Sized> RwLock<T> {
     /// Takes sole access, or fails if [`RwLock::write`] would have to wait.
     #[track_caller]
     pub fn try_write(&self) -> Result<RwLockWriteGuard<'_, T>, TryLockError> {
-        try_request(self, self.all_permits())
+        try_request(self, self.raw().all_permits())
     }
 
     /// As [`RwLock::try_read`], with an owned guard.
@@ -141,7 +138,7 @@ impl<T: ?Sized> RwLock<T> {
     /// As [`RwLock::try_write`], with an owned guard.
     #[track_caller]
     pub fn try_write_owned(self: Arc<Self>) -> Result<OwnedRwLockWriteGuard<T>, TryLockError> {
-        let permits = self.all_permits();
+        let permits = self.raw().all_permits();
         try_request(self, permits)
     }
 

@@ -11,13 +11,15 @@ use tokio::sync::{AcquireError, TryAcquireError};
 
 use super::access::{HasRaw, Held, Source};
 use super::macros::lock_settings;
+use super::raw::RawLock;
 use super::request::sealed::Claims;
 use super::tokio_compat::block_on;
 use super::{AnyLock, Request};
-use crate::raw::{Claim, Claimable, Denied, Kind, RawLock};
+use crate::job::Kind;
 use crate::stats::LockStats;
 use crate::sys::const_fn;
 use crate::time::Deadline;
+use crate::waiters::{Claim, Claimable, Denied};
 
 /// An async semaphore that serves the earliest deadline first. It has all of
 /// `tokio::sync::Semaphore`'s API.
@@ -63,16 +65,19 @@ impl Semaphore {
 
     /// Permits that nobody holds or is first in line for.
     pub fn available_permits(&self) -> usize {
-        self.raw.operate(|lock| lock.state.arbiter.available())
+        self.raw.available()
     }
 
     /// Adds permits. Panics if more than [`Semaphore::MAX_PERMITS`] would be available.
     #[track_caller]
     pub fn add_permits(&self, n: usize) {
-        let added = self.raw.operate(|lock| {
-            let arbiter = &mut lock.state.arbiter;
-            (n <= Self::MAX_PERMITS.saturating_sub(arbiter.available()))
-                .then(|| arbiter.add_permits(n))
+        let plainly = self.raw.core().add_plainly(self.raw.front(), n, Self::MAX_PERMITS);
+        let added = plainly.or_else(|| {
+            self.raw.operate(|lock| {
+                let arbiter = &mut lock.state.arbiter;
+                (n <= Self::MAX_PERMITS.saturating_sub(arbiter.available()))
+                    .then(|| arbiter.add_permits(n))
+            })
         });
         assert!(
             added.is_some(),
@@ -191,7 +196,7 @@ impl Semaphore {
 
     /// Whether [`Semaphore::close`] has been called.
     pub fn is_closed(&self) -> bool {
-        self.raw.operate(|lock| lock.state.closed)
+        self.raw.is_closed()
     }
 
     /// What the semaphore has counted so far.

@@ -8,7 +8,7 @@ use tokio::sync::AcquireError;
 use super::Semaphore;
 use crate::locks::access::{Grant, Held};
 use crate::locks::tokio_compat::closed;
-use crate::raw::Closed;
+use crate::waiters::Closed;
 
 /// Permits of a [`Semaphore`], given back on drop.
 #[clippy::has_significant_drop]

@@ -2,18 +2,18 @@
 
 use std::time::Duration;
 
-use super::nanos;
-use crate::job::{Breakdown, Job, Outcome};
+use super::{Breakdown, Job, Outcome};
 use crate::time::Time;
+use crate::trace::nanos;
 use crate::{__wanted as wanted, __warning as warning};
 
 #[inline]
-pub(crate) fn explains_misses() -> bool {
+pub(super) fn explains_misses() -> bool {
     wanted!("presync::deadline", WARN)
 }
 
 #[inline]
-pub(crate) fn release(job: &Job, release: Time, deadline: Time) {
+pub(super) fn release(job: &Job, release: Time, deadline: Time) {
     if wanted!("presync::task", DEBUG) {
         tracing::debug!(
             target: "presync::task",
@@ -27,7 +27,7 @@ pub(crate) fn release(job: &Job, release: Time, deadline: Time) {
 }
 
 #[inline]
-pub(crate) fn finish(
+pub(super) fn finish(
     job: &Job,
     outcome: Outcome,
     deadline: Time,
@@ -53,7 +53,7 @@ pub(crate) fn finish(
 }
 
 #[inline]
-pub(crate) fn inherit(job: &Job) {
+pub(super) fn inherit(job: &Job) {
     if wanted!("presync::task", DEBUG) {
         let effective = job.effective();
         tracing::debug!(
@@ -68,7 +68,7 @@ pub(crate) fn inherit(job: &Job) {
 }
 
 #[cold]
-pub(crate) fn miss(
+pub(super) fn miss(
     job: &Job,
     deadline: Time,
     response: Duration,

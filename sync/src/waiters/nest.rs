@@ -7,18 +7,51 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::claim::Purpose;
-use super::core::{Core, Operation};
-use super::waiter::Requester;
-use super::{Claim, Claimable, Kind, Terms};
-use crate::effects::Effects;
-use crate::job::Job;
+use super::{Claim, Claimable, Core, Operation, Requester, Step, Terms};
+use crate::job::{Effects, Job, Kind};
+use crate::protocol::{Caller, Extent, Key};
 use crate::sys::Lock;
 use crate::sys::atomic::{AtomicUsize, Ordering};
 use crate::time::{Time, now};
 
 /// A nest that has begun. Its holdings own it, so its claims end with the last of them.
 #[derive(Debug, Default)]
-pub(super) struct Nest(Lock<Rest>);
+pub(super) struct Nest {
+    rest: Lock<Rest>,
+    /// Set once its first lock has been released before its last.
+    start: Lock<Option<Start>>,
+}
+
+#[derive(Debug)]
+struct Start {
+    core: Arc<Core>,
+    caller: Caller,
+    task: u64,
+    at: Time,
+    forced: bool,
+}
+
+impl Nest {
+    /// Has its whole length learned, for the request that began it at `at`.
+    pub(super) fn outlives_first(&self, core: &Arc<Core>, who: &Requester, at: Time, forced: bool) {
+        let (core, caller, task) = (Arc::clone(core), who.caller(), who.task.0);
+        self.start.lock().get_or_insert(Start { core, caller, task, at, forced });
+    }
+}
+
+impl Drop for Nest {
+    fn drop(&mut self) {
+        let start = self.start.lock().take();
+        let Some(Start { core, caller, task, at, forced }) = start else { return };
+        core.operate(|lock| {
+            let (callers, now) = (&mut lock.state.callers, lock.now.get());
+            if forced {
+                callers.forget(caller, Extent::Nest);
+            }
+            callers.record(caller, task, Extent::Nest, now.since(at), now);
+        });
+    }
+}
 
 #[derive(Debug, Default)]
 struct Rest {
@@ -31,9 +64,11 @@ struct Rest {
 
 /// One request's part in a nest.
 #[derive(Debug)]
-pub(super) struct Plan {
-    pub nest: Arc<Nest>,
-    pub tolerance: Duration,
+pub(crate) struct Plan {
+    pub(super) nest: Arc<Nest>,
+    /// It is the nest's first request.
+    pub(super) begins: bool,
+    pub(super) tolerance: Duration,
     /// Outside any job: the job that the nest runs as, so that its later requests inherit.
     pub stand_in: Option<Arc<Job>>,
     /// What is left once this request is granted.
@@ -51,8 +86,19 @@ enum Earliest {
 }
 
 impl Plan {
+    /// Finds out whether a request begins or continues a nest, and how urgent its own claims make it.
+    #[inline(never)]
+    pub(crate) fn of(
+        core: &Arc<Core>,
+        who: &Requester,
+        terms: &Terms,
+    ) -> (Option<Arc<Self>>, Time) {
+        let own = core.own_claims(who);
+        (Self::new(core, who, terms, own.nest), own.urgency)
+    }
+
     /// The plan of a request that declares a nest, or continues `begun`, or both.
-    pub(super) fn new(
+    fn new(
         core: &Arc<Core>,
         who: &Requester,
         terms: &Terms,
@@ -61,7 +107,7 @@ impl Plan {
         let declared = terms.nest();
         // A request that declares locks which the nest did not foresee starts another.
         let begun = begun.filter(|nest| {
-            let rest = nest.0.lock();
+            let rest = nest.rest.lock();
             declared.iter().all(|(lock, _)| rest.steps.iter().any(|step| step.0.is(&lock.core)))
         });
         let mut steps: Vec<(Claimable, Earliest)> = declared
@@ -70,7 +116,7 @@ impl Plan {
             .collect();
         let mut tolerance = terms.tolerance();
         if let Some(nest) = &begun {
-            let rest = nest.0.lock();
+            let rest = nest.rest.lock();
             tolerance = tolerance.or(Some(rest.tolerance));
             if steps.is_empty() {
                 let this = rest.steps.iter().position(|step| step.0.is(core));
@@ -82,19 +128,19 @@ impl Plan {
         }
         let others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
         let tolerance = tolerance.unwrap_or_else(|| {
-            let now = now();
             let locks = others.iter().map(|other| &other.core).chain([core]);
-            let known =
-                locks.map(|core| core.peek(|state| state.holds.longest_by_others(who.task, now)));
-            known.max().unwrap_or_default()
+            let longest =
+                |core: &Arc<Core>| core.peek(|state| state.callers.longest_by_others(who.task.0));
+            locks.filter_map(longest).max().unwrap_or_default()
         });
         let job = who.job.as_ref().map_or(Occupant::NOBODY, |job| Arc::as_ptr(job).addr());
         let stand_in = who.job.is_none().then(|| {
-            let known = begun.as_ref().and_then(|nest| nest.0.lock().stand_in.clone());
+            let known = begun.as_ref().and_then(|nest| nest.rest.lock().stand_in.clone());
             known.unwrap_or_else(|| Job::stand_in(who.task, who.site))
         });
         Some(Arc::new(Self {
             stand_in,
+            begins: begun.is_none(),
             nest: begun.unwrap_or_default(),
             tolerance,
             steps,
@@ -108,14 +154,46 @@ impl Plan {
     }
 
     /// Rule 1: a lock of the nest that someone else holds.
-    pub(super) fn busy_lock(&self) -> Option<&Arc<Core>> {
+    pub(crate) fn busy_lock(&self) -> Option<&Arc<Core>> {
         let harmless = [Occupant::NOBODY, self.job, Arc::as_ptr(&self.nest).addr()];
         let mut locks = self.others.iter().map(|other| &other.core);
         locks.find(|core| !harmless.contains(&core.occupant.0.load(Ordering::Acquire)))
     }
 
+    /// Places the claims that the request has after `step`. The caller holds the graph lock.
+    pub(crate) fn follow(
+        &self,
+        step: &Step<Key>,
+        core: &Arc<Core>,
+        who: &Requester,
+        effects: &mut Effects,
+    ) {
+        match *step {
+            Step::Granted(_) => self.advance(who, effects),
+            Step::Waiting(key) => {
+                let horizon = core.operate_in(None, effects, |lock| {
+                    let missing = lock.state.arbiter.party_mut(key).shadows()?.is_empty();
+                    missing.then(|| lock.state.arbiter.horizon(key))
+                });
+                if let Some(horizon) = horizon {
+                    let shadows = self.shadows(core, who, horizon, effects);
+                    // This also settles the lock, for a neighbour freed before it knew to tell us.
+                    core.operate_in(None, effects, |lock| {
+                        lock.state
+                            .arbiter
+                            .party_mut(key)
+                            .shadows()
+                            .expect("nested")
+                            .extend(shadows);
+                    });
+                }
+            }
+            Step::Refused => {}
+        }
+    }
+
     /// The claims of a waiting request on the other locks of its nest.
-    pub(super) fn shadows(
+    fn shadows(
         &self,
         main: &Arc<Core>,
         who: &Requester,
@@ -130,7 +208,7 @@ impl Plan {
     }
 
     /// After the grant: claims the rest of the nest, with one horizon for all of it.
-    pub(super) fn advance(&self, who: &Requester, effects: &mut Effects) {
+    fn advance(&self, who: &Requester, effects: &mut Effects) {
         let now = now();
         let resolve = |(lock, earliest): &(Claimable, Earliest)| match *earliest {
             Earliest::AfterGrant(after) => (lock.clone(), now + after),
@@ -149,7 +227,7 @@ impl Plan {
             _claims: claims,
             stand_in: self.stand_in.clone(),
         };
-        let old = std::mem::replace(&mut *self.nest.0.lock(), rest);
+        let old = std::mem::replace(&mut *self.nest.rest.lock(), rest);
         effects.drop_later(old);
     }
 }
@@ -183,14 +261,14 @@ impl Occupant {
 impl Operation<'_> {
     pub(super) fn publish_occupant(&self) {
         // A semaphore is meant to be shared, so rule 1 never finds it busy.
-        if self.state.info.kind == Kind::Semaphore {
+        if self.core.kind == Kind::Semaphore {
             return;
         }
         let holdings = &self.state.holdings;
         let sole = holdings.iter().take(usize::from(holdings.len() == 1)).next();
         let address = sole.and_then(|(_, holding)| {
             let nest = holding.nest.as_ref().map(|nest| Arc::as_ptr(nest).addr());
-            nest.or(holding.job.as_ref().map(|job| Arc::as_ptr(job).addr()))
+            nest.or(holding.who.job.as_ref().map(|job| Arc::as_ptr(job).addr()))
         });
         let unnamed = if holdings.is_empty() { Occupant::NOBODY } else { Occupant::STRANGERS };
         self.core.occupant.0.store(address.unwrap_or(unnamed), Ordering::Release);

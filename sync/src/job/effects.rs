@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::job::{Graph, Job, Ripple, Sample};
-use crate::raw::Core;
+use super::inheritance::Ripple;
+use super::{Awaited, Graph, Job, Sample, events};
 use crate::time::Alarm;
 use crate::trace;
 
 pub(crate) enum Effect {
     Wake(Waker),
     /// A lock that shares a nest with the one that changed.
-    Settle(Arc<Core>),
+    Settle(Arc<dyn Awaited>),
     /// The job's own deadline changed.
     Moved(Arc<Job>),
     /// The job gained or lost an inherited deadline.
@@ -26,7 +26,7 @@ pub(crate) enum Effect {
     Held(Arc<Job>, Duration),
     DropWaker(Waker),
     DropJob(Arc<Job>),
-    DropCore(Arc<Core>),
+    DropLock(Arc<dyn Awaited>),
     DropAlarm(Alarm),
     Call(Box<dyn FnOnce()>),
 }
@@ -67,7 +67,7 @@ impl Effects {
         }
         if let Some(job) = inherited {
             job.host().inspect(|host| host.reprioritize(job.root()));
-            trace::inherit(&job);
+            events::inherit(&job);
         }
         result
     }
@@ -104,7 +104,7 @@ impl Effects {
         self.call(move || drop(value));
     }
 
-    pub(crate) fn ripple(&mut self) -> &mut Ripple {
+    pub(super) fn ripple(&mut self) -> &mut Ripple {
         &mut self.rest.get_or_insert_default().ripple
     }
 
@@ -129,19 +129,19 @@ impl Effects {
                     changed.0.push(Arc::clone(job));
                     others.push(effect);
                 }
-                Effect::Settle(core) => core.operate(|_| ()),
+                Effect::Settle(lock) => lock.settle(),
                 effect => others.push(effect),
             }
         }
         for effect in others {
             match effect {
-                Effect::Inherited(job) => trace::inherit(&job),
+                Effect::Inherited(job) => events::inherit(&job),
                 Effect::Waited(job, wait) => job.record(Sample::Wait(wait)),
                 Effect::Held(job, hold) => job.record(Sample::Hold(hold)),
                 Effect::Call(work) => work(),
                 Effect::DropWaker(waker) => drop(waker),
                 Effect::DropJob(job) => drop(job),
-                Effect::DropCore(core) => drop(core),
+                Effect::DropLock(lock) => drop(lock),
                 Effect::DropAlarm(alarm) => drop(alarm),
                 Effect::Wake(_) | Effect::Moved(_) | Effect::Settle(_) => {
                     unreachable!("done above")

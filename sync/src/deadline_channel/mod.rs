@@ -3,7 +3,8 @@
 //! Each message has the deadline that its sender had, and the earliest comes out first; equals and
 //! background messages come in the order sent. The receiving task inherits the earliest deadline
 //! among the messages queued, those whose senders wait for room, and the one that it is handling.
-//! It becomes the receiving task with its first `recv`.
+//! It becomes the receiving task with its first `recv`. Until a message has been handled, it also
+//! follows any earlier deadline that its sender inherits.
 //!
 //! ```
 //! use presync_sync::{Deadline, deadline_channel, with_deadline};
@@ -24,21 +25,23 @@
 //! # });
 //! ```
 
-use std::collections::{BTreeMap, BTreeSet};
+mod order;
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
+use slab::Slab;
 use tokio::sync::TryAcquireError;
 #[doc(no_inline)]
 pub use tokio::sync::mpsc::error::{SendError, TryRecvError, TrySendError};
 use tokio::task::coop;
 
-use crate::effects::{Effect, Effects};
-use crate::job::{Job, Loan};
+use self::order::Order;
+use crate::job::{Effect, Effects};
 use crate::locks::{Semaphore, SemaphorePermit};
+use crate::protocol::Key;
 use crate::sys::Lock;
 use crate::time::{Deadline, Time};
 
@@ -50,45 +53,27 @@ use crate::time::{Deadline, Time};
 #[track_caller]
 pub fn channel<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     assert!(capacity > 0, "a deadline channel needs room for at least one message");
-    let state = State {
-        messages: BTreeMap::new(),
-        blocked: BTreeSet::new(),
-        handling: Time::NEVER,
-        issued: 0,
-        senders: 1,
-        closed: false,
-        receiver: None,
-        loan: Loan::NONE,
-    };
-    let shared = Arc::new(Channel { room: Semaphore::new(capacity), state: Lock::new(state) });
+    let state =
+        Lock::new(State { messages: Slab::new(), senders: 1, closed: false, receiver: None });
+    let shared = Arc::new(Channel { room: Semaphore::new(capacity), state, order: Order::new() });
     (Sender(Arc::clone(&shared)), Receiver(shared))
 }
 
-type Turn = (Time, u64);
-
 struct Channel<T> {
     room: Semaphore,
+    /// Locked before `order`.
     state: Lock<State<T>>,
+    order: Arc<Order>,
 }
 
 struct State<T> {
-    messages: BTreeMap<Turn, T>,
-    /// Senders that wait for room.
-    blocked: BTreeSet<Turn>,
-    handling: Time,
-    issued: u64,
+    messages: Slab<T>,
     senders: usize,
     closed: bool,
     receiver: Option<Waker>,
-    loan: Loan,
 }
 
 impl<T> State<T> {
-    fn next_turn(&mut self, deadline: Time) -> Turn {
-        self.issued += 1;
-        (deadline, self.issued)
-    }
-
     fn wake_receiver(&mut self, effects: &mut Effects) {
         if let Some(waker) = self.receiver.take() {
             effects.push(Effect::Wake(waker));
@@ -97,16 +82,8 @@ impl<T> State<T> {
 }
 
 impl<T> Channel<T> {
-    /// Makes a change, and brings what the receiver inherits up to date.
     fn change<R>(&self, change: impl FnOnce(&mut State<T>, &mut Effects) -> R) -> R {
-        Effects::after(|effects| {
-            let state = &mut *self.state.lock();
-            let result = change(state, effects);
-            let firsts = state.messages.keys().next().into_iter().chain(state.blocked.first());
-            let earliest = firsts.map(|turn| turn.0).fold(state.handling, Time::min);
-            state.loan.set_deadline(earliest, effects);
-            result
-        })
+        Effects::after(|effects| change(&mut self.state.lock(), effects))
     }
 
     fn put(&self, room: SemaphorePermit<'_>, deadline: Time, message: T) -> Result<(), T> {
@@ -115,8 +92,7 @@ impl<T> Channel<T> {
             if state.closed {
                 return Err(message);
             }
-            let turn = state.next_turn(deadline);
-            state.messages.insert(turn, message);
+            self.order.add(deadline, Some(state.messages.insert(message)), effects);
             state.wake_receiver(effects);
             Ok(())
         })
@@ -131,25 +107,22 @@ impl<T> Sender<T> {
     ///
     /// Fails, with the message, if the receiver is closed. Dropping the future drops the message.
     pub async fn send(&self, message: T) -> Result<(), SendError<T>> {
-        struct Blocked<'a, T>(&'a Channel<T>, Turn);
-        impl<T> Drop for Blocked<'_, T> {
+        struct Blocked<'a>(&'a Arc<Order>, Key);
+        impl Drop for Blocked<'_> {
             fn drop(&mut self) {
-                self.0.change(|state, _| state.blocked.remove(&self.1));
+                Effects::after(|effects| self.0.remove(self.1, effects));
             }
         }
 
-        let deadline = current_deadline();
+        let (deadline, order) = (current_deadline(), &self.0.order);
         let mut blocked = None;
         let mut request = pin!(self.0.room.acquire());
         let room = poll_fn(|cx| {
             let room = request.as_mut().poll(cx);
-            if room.is_pending() && blocked.is_none() && !deadline.is_never() {
-                let turn = self.0.change(|state, _| {
-                    let turn = state.next_turn(deadline);
-                    state.blocked.insert(turn);
-                    turn
+            if room.is_pending() && blocked.is_none() {
+                Effects::after(|effects| {
+                    blocked = Some(Blocked(order, order.add(deadline, None, effects)))
                 });
-                blocked = Some(Blocked(&self.0, turn));
             }
             room
         });
@@ -228,9 +201,7 @@ impl<T> Receiver<T> {
     fn take(&mut self, waker: Option<&Waker>) -> Poll<Option<T>> {
         let waker = waker.cloned();
         let message = ready!(self.0.change(|state, effects| {
-            Job::with_current(|job| state.loan.set_borrower(job, effects));
-            let first = state.messages.pop_first();
-            state.handling = first.as_ref().map_or(Time::NEVER, |(turn, _)| turn.0);
+            let first = self.0.order.next(effects).map(|slot| state.messages.remove(slot));
             let waits = first.is_none() && state.senders > 0 && !state.closed;
             let spare = if waits && waker.is_some() {
                 std::mem::replace(&mut state.receiver, waker)
@@ -240,14 +211,14 @@ impl<T> Receiver<T> {
             if let Some(spare) = spare {
                 effects.push(Effect::DropWaker(spare));
             }
-            if waits { Poll::Pending } else { Poll::Ready(first.map(|(_, message)| message)) }
+            if waits { Poll::Pending } else { Poll::Ready(first) }
         }));
         Poll::Ready(message.inspect(|_| self.0.room.add_permits(1)))
     }
 
     /// Ends the handling of the last message early, so that its deadline is no longer inherited.
     pub fn done(&mut self) {
-        self.0.change(|state, _| state.handling = Time::NEVER);
+        Effects::after(|effects| self.0.order.done(effects));
     }
 
     /// Refuses further messages. Those already queued can still be received.
@@ -271,7 +242,7 @@ impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
         self.close();
         let unread = self.0.change(|state, effects| {
-            state.loan.set_borrower(None, effects);
+            self.0.order.clear(effects);
             (std::mem::take(&mut state.messages), state.receiver.take())
         });
         drop(unread);

@@ -16,15 +16,13 @@
 
 use std::sync::Arc;
 
-use super::core::Operation;
-use super::waiter::Requester;
-use super::word::{Holder, Sharing};
-use super::{Kind, Terms};
-use crate::effects::Effect;
-use crate::job::Job;
+use super::seat::Holder;
+use super::ticket::Whereabouts;
+use super::{Operation, Requester, Sharing, Terms, Ticket};
+use crate::job::{Effect, Job, Kind};
+use crate::protocol::Standing;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicI64, AtomicUsize};
-use crate::trace;
 
 const HELD: usize = 1;
 
@@ -48,7 +46,6 @@ impl Lease {
         self.word.load(Relaxed) == free
             && job.own().nanos() < self.outranks.load(Relaxed)
             && is_simple(terms)
-            && !trace::watches_locks()
             && self.word.compare_exchange(free, free | HELD, Acquire, Relaxed).is_ok()
     }
 
@@ -61,28 +58,28 @@ impl Lease {
 }
 
 impl Operation<'_> {
-    /// Makes a grant as a lease if it can be one, and otherwise gives the requester back.
     #[inline]
-    pub(super) fn give_lease(&mut self, who: Requester, terms: &Terms) -> Result<(), Requester> {
+    pub(super) fn may_lease(&self, who: &Requester, terms: &Terms) -> bool {
         let arbiter = &self.state.arbiter;
-        let (Some(first), Some(job)) = (arbiter.most_urgent(), &who.job) else { return Err(who) };
-        let urgency = arbiter.rank(first).urgency;
-        let allowed = self.state.info.kind == Kind::Mutex
-            && arbiter.party(first).is_woken()
-            && arbiter.standing(first) == Some(crate::protocol::Standing::Waiting)
+        let (Some(first), Some(job)) = (arbiter.most_urgent(), &who.job) else { return false };
+        self.core.kind == Kind::Mutex
+            && arbiter.party(first).woken.is_some()
+            && arbiter.standing(first) == Some(Standing::Waiting)
             && !self.core.is_measured()
             && job.parent().is_none()
             && job.host().is_some()
-            && job.own() < urgency
+            && job.own() < arbiter.rank(first).urgency
             && is_simple(terms)
-            && !self.effects.watching.locks;
-        if !allowed {
-            return Err(who);
-        }
-        self.core.lease.outranks.store(urgency.nanos(), Relaxed);
+            && !self.effects.watching.locks
+    }
+
+    pub(super) fn give_lease(&mut self, who: Requester) -> Ticket {
+        let arbiter = &self.state.arbiter;
+        let (first, job) = arbiter.most_urgent().zip(who.job.as_ref()).expect("it may have one");
+        self.core.lease.outranks.store(arbiter.rank(first).urgency.nanos(), Relaxed);
         self.core.lease.word.store(Arc::as_ptr(job).addr() | HELD, Relaxed);
         self.state.leased_to = Some(who);
-        Ok(())
+        Ticket::to(Whereabouts::Lease)
     }
 
     #[inline(never)]
@@ -90,7 +87,8 @@ impl Operation<'_> {
         let Some(Requester { job, site, .. }) = self.state.leased_to.take() else { return };
         self.state.arbiter.add_permits(1);
         if self.core.lease.word.swap(0, Acquire) & HELD != 0 {
-            self.adopt(1, Holder { job, sharing: Sharing::Exclusive, owned: false }, site);
+            let holder = Holder { job, site, sharing: Sharing::Exclusive, owned: false };
+            self.state.ended_lease = self.adopt_holder(holder, 1);
         } else if let Some(job) = job {
             self.effects.push(Effect::DropJob(job));
             self.make_offers(None);

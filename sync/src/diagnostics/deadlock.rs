@@ -6,20 +6,15 @@
 //! that kept the probe, nothing else can wake the task. A cycle of such tasks is a deadlock, and
 //! is reported at once. Any other cycle is reported only if it lasts.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
-use std::task::{Wake, Waker};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::core::{Core, Operation};
-use super::{Kind, LockInfo};
-use crate::job::{Edge, Flag, Job, TaskInfo, Tie};
+use super::{Diagnostics, events};
+use crate::job::{Edge, Job, Kind, LockInfo, TaskInfo, Tie};
 use crate::protocol::{Key, Standing};
 use crate::sys::Site;
 use crate::time::{Time, now};
-use crate::trace;
-
-const FIRST_LOOK: Duration = Duration::from_millis(100);
+use crate::waiters::{Core, Holding, Operation, STUCK_AFTER as FIRST_LOOK};
 /// Looks come at doubling intervals, and stop here unless another request arrives.
 const LAST_LOOK: Duration = Duration::from_secs(60);
 /// How long an unproved cycle must last: of several tasks, and of one.
@@ -53,45 +48,47 @@ impl Watch {
     fn look_in(&mut self, interval: Duration, now: Time) {
         (self.due, self.interval) = ((interval < LAST_LOOK).then(|| now + interval), interval);
     }
-}
 
-impl Operation<'_> {
     /// A request has begun to wait. A semaphore's permits can come from anywhere, so it has no cycles.
     #[inline]
-    pub(super) fn watch_waiter(&mut self, key: Key) {
-        let state = &mut *self.state;
-        let looks_soon = state.watch.due.is_some() && state.watch.interval == FIRST_LOOK;
+    pub(super) fn note_waiter(&mut self, lock: &mut Operation<'_>, key: Key) {
+        let looks_soon = self.due.is_some() && self.interval == FIRST_LOOK;
         if !looks_soon
-            && state.info.kind != Kind::Semaphore
-            && state.arbiter.party(key).job().is_some()
+            && lock.core.kind != Kind::Semaphore
+            && lock.state.arbiter.party(key).job().is_some()
             && !cfg!(presync_loom)
         {
-            state.watch.progressed = false;
-            state.watch.look_in(FIRST_LOOK, self.now.get());
+            self.progressed = false;
+            self.look_in(FIRST_LOOK, lock.now.get());
         }
     }
 
     /// The lock's alarm has rung.
-    pub(super) fn check_watch(&mut self) {
-        let (now, watch) = (self.now.get(), &mut self.state.watch);
-        if watch.due() > now {
+    pub(super) fn check(&mut self, lock: &mut Operation<'_>) {
+        let now = lock.now.get();
+        if self.due() > now {
             return;
         }
-        if self.state.requests == 0 || watch.reported {
-            watch.due = None;
-        } else if std::mem::take(&mut watch.progressed) {
-            watch.look_in(FIRST_LOOK, now);
+        if lock.state.requests == 0 || self.reported {
+            self.due = None;
+        } else if std::mem::take(&mut self.progressed) {
+            self.look_in(FIRST_LOOK, now);
         } else {
-            watch.look_in(watch.interval * 2, now);
-            let core = Arc::clone(self.core);
-            self.effects.call(move || investigate(&core));
+            self.look(lock);
         }
+    }
+
+    pub(super) fn look(&mut self, lock: &mut Operation<'_>) {
+        self.progressed = false;
+        self.look_in(self.interval.max(FIRST_LOOK) * 2, lock.now.get());
+        let core = Arc::clone(lock.core);
+        lock.effects.call(move || investigate(&core));
     }
 }
 
 /// One task's part in a cycle.
 #[derive(Debug)]
-pub(crate) struct Link {
+pub(super) struct Link {
     pub task: TaskInfo,
     /// The lock that it holds, and where it took it. `None` if the task before it joins it.
     pub holds: Option<(LockInfo, Site)>,
@@ -100,7 +97,7 @@ pub(crate) struct Link {
 }
 
 #[derive(Debug)]
-pub(crate) struct Cycle {
+pub(super) struct Cycle {
     pub links: Vec<Link>,
     /// Nothing outside the cycle can wake any of its tasks.
     pub proved: bool,
@@ -127,20 +124,19 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn through_holders(&mut self, core: &Arc<Core>) -> bool {
-        let holders: Vec<Visit> = core.peek(|state| {
-            let holdings = state.holdings.iter().take(self.steps_left);
-            let visit = |(_, holding): (usize, &super::grant::Holding)| {
-                let held =
-                    Held { core: Arc::clone(core), site: holding.site, owned: holding.owned };
-                Some(Visit {
-                    task: holding.job.as_ref()?.shared_root(),
-                    held: Some(held),
-                    request: None,
-                })
-            };
-            holdings.filter(|_| state.info.kind != Kind::Semaphore).filter_map(visit).collect()
-        });
-        holders.into_iter().any(|visit| self.through_task(visit))
+        let visit = |(_, holding): (usize, &Holding)| {
+            let held =
+                Held { core: Arc::clone(core), site: holding.who.site, owned: holding.owned };
+            Some(Visit {
+                task: holding.who.job.as_ref()?.shared_root(),
+                held: Some(held),
+                request: None,
+            })
+        };
+        let steps = if core.kind == Kind::Semaphore { 0 } else { self.steps_left };
+        let holders: Option<Vec<Visit>> =
+            core.peek(|state| state.holdings.iter().take(steps).filter_map(visit).collect());
+        holders.into_iter().flatten().any(|visit| self.through_task(visit))
     }
 
     fn through_task(&mut self, visit: Visit) -> bool {
@@ -175,8 +171,9 @@ impl Search<'_> {
                 self.through_task(Visit { task: to, held: None, request: None })
             }
             Edge::Job { tie: Tie::Bequeaths | Tie::Gathers, .. } => false,
-            Edge::Entry { core, key } => {
-                let wanted = core.wanted_by(key);
+            Edge::Entry { of, key } => {
+                let Some(core) = Core::from_edge(of) else { return false };
+                let wanted = wanted_by(&core, key);
                 self.path[here].request = Some((core, key));
                 wanted
                     .iter()
@@ -186,27 +183,24 @@ impl Search<'_> {
     }
 }
 
-impl Core {
-    /// The locks whose holders keep a request waiting.
-    fn wanted_by(self: &Arc<Self>, key: Key) -> Vec<Arc<Core>> {
-        self.peek(|state| {
-            if state.arbiter.standing(key) != Some(Standing::Waiting) {
-                return Vec::new();
-            }
-            let plan = state.arbiter.party(key).plan();
-            plan.and_then(|plan| plan.busy_lock()).into_iter().chain([self]).cloned().collect()
-        })
-    }
+/// The locks whose holders keep a request waiting.
+fn wanted_by(core: &Arc<Core>, key: Key) -> Vec<Arc<Core>> {
+    let wanted = core.peek(|state| {
+        state.arbiter.standing(key).filter(|&standing| standing == Standing::Waiting)?;
+        let plan = state.arbiter.party(key).plan();
+        Some(plan.and_then(|plan| plan.busy_lock()).into_iter().chain([core]).cloned().collect())
+    });
+    wanted.flatten().unwrap_or_default()
 }
 
 fn investigate(core: &Arc<Core>) {
     let mut search = Search { origin: core, path: Vec::new(), steps_left: SEARCH_LIMIT };
     if !search.through_holders(core) {
-        return core.operate(|lock| lock.state.watch.suspected_since = None);
+        return core.operate(|lock| Diagnostics::of(lock).watch.suspected_since = None);
     }
     let (path, now) = (search.path, now());
     let lasted = core.operate(|lock| {
-        let watch = &mut lock.state.watch;
+        let watch = &mut Diagnostics::of(lock).watch;
         let lasted = now.since(*watch.suspected_since.get_or_insert(now));
         watch.look_in(lasted.clamp(FIRST_LOOK, LASTING / 2), now);
         lasted
@@ -221,11 +215,11 @@ fn investigate(core: &Arc<Core>) {
         path.iter().flat_map(|visit| &visit.held).map(|held| &held.core).collect();
     locks.sort_unstable_by_key(|core| Arc::as_ptr(core));
     let mark = |core: &Arc<Core>| {
-        core.operate(|lock| std::mem::replace(&mut lock.state.watch.reported, true))
+        core.operate(|lock| std::mem::replace(&mut Diagnostics::of(lock).watch.reported, true))
     };
     let already: Vec<bool> = locks.into_iter().map(mark).collect();
     if already.first() == Some(&false) {
-        trace::deadlock(&Cycle { links: path.iter().map(Visit::describe).collect(), proved });
+        events::deadlock(&Cycle { links: path.iter().map(Visit::describe).collect(), proved });
     }
 }
 
@@ -236,84 +230,22 @@ impl Visit {
         let waker = core.peek(|state| {
             state.arbiter.standing(*key).and_then(|_| state.arbiter.party(*key).waker.clone())
         });
-        let Some(waker) = waker else { return false };
         // An owned guard may be in other hands than the lock believes.
-        if self.held.as_ref().is_some_and(|held| held.owned) {
-            return false;
-        }
-        let sent = self.task.links(|links| match &links.probe {
-            Probe::Sent(probe) => Some(Weak::clone(probe)),
-            _ => {
-                links.probe = Probe::Wanted;
-                self.task.raise(Flag::Probed);
-                None
-            }
-        });
-        if sent.is_none() {
-            waker.wake_by_ref();
-        }
-        sent.is_some_and(|probe| is_kept_only_by(&probe, &waker))
+        let owned = self.held.as_ref().is_some_and(|held| held.owned);
+        waker.flatten().is_some_and(|waker| !owned && self.task.is_woken_only_by(&waker))
     }
 
     fn describe(&self) -> Link {
-        let holds =
-            self.held.as_ref().map(|held| (held.core.peek(|state| state.info.clone()), held.site));
+        let holds = self
+            .held
+            .as_ref()
+            .and_then(|Held { core, site, .. }| core.peek(|state| (state.info(core), *site)));
         let awaits = self.request.as_ref().and_then(|(core, key)| {
             core.peek(|state| {
                 state.arbiter.standing(*key)?;
-                Some((state.info.clone(), state.arbiter.party(*key).who.site))
-            })
+                Some((state.info(core), state.arbiter.party(*key).who.site))
+            })?
         });
         Link { task: self.task.info(), holds, awaits }
     }
-}
-
-/// Where the probing of one task stands.
-#[derive(Default)]
-pub(crate) enum Probe {
-    #[default]
-    None,
-    Wanted,
-    /// The task's latest poll was made with this waker.
-    Sent(Weak<ProbeWaker>),
-}
-
-pub(crate) struct ProbeWaker {
-    task: Waker,
-    woken: AtomicBool,
-}
-
-impl Probe {
-    /// As a poll of a flagged task begins: the waker to poll with, if it is to be probed.
-    #[cold]
-    pub(crate) fn begin(task: &Job, waker: &Waker) -> Option<Waker> {
-        let probe = Arc::new(ProbeWaker { task: waker.clone(), woken: AtomicBool::new(false) });
-        let old = task.links(|links| {
-            let next = if matches!(links.probe, Self::Wanted) {
-                Self::Sent(Arc::downgrade(&probe))
-            } else {
-                task.lower(Flag::Probed);
-                Self::None
-            };
-            std::mem::replace(&mut links.probe, next)
-        });
-        matches!(old, Self::Wanted).then(|| Waker::from(probe))
-    }
-}
-
-impl Wake for ProbeWaker {
-    fn wake(self: Arc<Self>) {
-        self.woken.store(true, Ordering::Release);
-        self.task.wake_by_ref();
-    }
-}
-
-/// Whether the request whose waker was cloned into `waker` is all that kept the probe.
-fn is_kept_only_by(probe: &Weak<ProbeWaker>, waker: &Waker) -> bool {
-    // The request, its clone and this upgrade. A poll in progress would make a fourth.
-    probe.upgrade().is_some_and(|probe| {
-        std::ptr::eq(waker.data(), Arc::as_ptr(&probe).cast())
-            && Arc::strong_count(&probe) == 3
-            && !probe.woken.load(Ordering::Acquire)
-    })
 }

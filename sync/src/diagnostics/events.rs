@@ -3,10 +3,10 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::nanos;
-use crate::job::TaskInfo;
-use crate::raw::{Cycle, LockInfo, Obstacle};
+use super::deadlock::Cycle;
+use crate::job::{LockInfo, Obstacle, TaskInfo};
 use crate::sys::Site;
+use crate::trace::nanos;
 use crate::{__wanted as wanted, __warning as warning};
 
 /// An event with the fields that name a lock, a task and a call site.
@@ -34,46 +34,23 @@ macro_rules! lock_event {
     };
 }
 
-/// Whether every request must go through the core, where it can be reported.
-#[inline]
-pub(crate) fn watches_locks() -> bool {
-    wanted!("presync::lock", TRACE) || super::console_listens()
-}
-
-/// Which of the events that cost something to prepare are wanted.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Watching {
-    pub locks: bool,
-    pub refusals: bool,
-    pub warnings: bool,
-}
-
-#[inline]
-pub(crate) fn watching() -> Watching {
-    Watching {
-        locks: watches_locks(),
-        refusals: wanted!("presync::lock", DEBUG),
-        warnings: wanted!("presync::lock", WARN),
-    }
-}
-
-pub(crate) fn request(lock: &LockInfo, task: &TaskInfo, site: Site, permits: u32, hold: Duration) {
+pub(super) fn request(lock: &LockInfo, task: &TaskInfo, site: Site, permits: u32, hold: Duration) {
     lock_event!(TRACE, "request", lock, task, site, permits, hold_ns = nanos(hold));
 }
 
-pub(crate) fn withdraw(lock: &LockInfo, task: &TaskInfo, site: Site) {
+pub(super) fn withdraw(lock: &LockInfo, task: &TaskInfo, site: Site) {
     lock_event!(TRACE, "withdraw", lock, task, site,);
 }
 
-pub(crate) fn grant(lock: &LockInfo, task: &TaskInfo, site: Site, wait: Duration) {
+pub(super) fn grant(lock: &LockInfo, task: &TaskInfo, site: Site, wait: Duration) {
     lock_event!(TRACE, "grant", lock, task, site, wait_ns = nanos(wait));
 }
 
-pub(crate) fn unlock(lock: &LockInfo, task: &TaskInfo, site: Site, held: Duration) {
+pub(super) fn unlock(lock: &LockInfo, task: &TaskInfo, site: Site, held: Duration) {
     lock_event!(TRACE, "unlock", lock, task, site, held_ns = nanos(held));
 }
 
-pub(crate) fn refusal(lock: &LockInfo, task: &TaskInfo, site: Site, obstacle: &Obstacle) {
+pub(super) fn refusal(lock: &LockInfo, task: &TaskInfo, site: Site, obstacle: &Obstacle) {
     let horizon = match obstacle {
         Obstacle::Claimed { horizon, .. } => Some(horizon.nanos()),
         _ => None,
@@ -92,7 +69,7 @@ pub(crate) fn refusal(lock: &LockInfo, task: &TaskInfo, site: Site, obstacle: &O
     );
 }
 
-pub(crate) fn broken_hold(
+pub(super) fn broken_hold(
     lock: &LockInfo,
     task: &TaskInfo,
     site: Site,
@@ -111,7 +88,7 @@ pub(crate) fn broken_hold(
     );
 }
 
-pub(crate) fn broken_tolerance(
+pub(super) fn broken_tolerance(
     lock: &LockInfo,
     task: &TaskInfo,
     site: Site,
@@ -130,7 +107,7 @@ pub(crate) fn broken_tolerance(
     );
 }
 
-pub(crate) fn broken_claim(
+pub(super) fn broken_claim(
     lock: &LockInfo,
     task: &TaskInfo,
     site: Site,
@@ -151,7 +128,7 @@ pub(crate) fn broken_claim(
     );
 }
 
-pub(crate) fn forced(
+pub(super) fn forced(
     lock: &LockInfo,
     task: &TaskInfo,
     site: Site,
@@ -174,7 +151,7 @@ pub(crate) fn forced(
     );
 }
 
-pub(crate) fn futurelock(lock: &LockInfo, task: &TaskInfo, site: Site) {
+pub(super) fn futurelock(lock: &LockInfo, task: &TaskInfo, site: Site) {
     lock_event!(
         WARN,
         "futurelock",
@@ -202,7 +179,7 @@ impl fmt::Display for Cycle {
     }
 }
 
-pub(crate) fn deadlock(cycle: &Cycle) {
+pub(super) fn deadlock(cycle: &Cycle) {
     let what = match (cycle.links.len(), cycle.proved) {
         (1, true) => "deadlock, a task waits for itself",
         (1, false) => "possible deadlock, a task has long waited for itself",

@@ -1,0 +1,223 @@
+//! One request, from its first poll to its grant or cancellation, by the cheapest path that will do.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::task::coop;
+
+use super::raw::RawLock;
+use crate::job::{Effects, Graph, Job, LockInfo, Obstacle};
+use crate::protocol::Key;
+use crate::waiters::{
+    Asked, Closed, Denied, Event, Manner, Node, Operation, Plan, Requester, Step, Terms, Ticket,
+};
+use crate::{diagnostics, trace};
+
+#[derive(Debug)]
+pub(super) struct Acquire {
+    pub terms: Terms,
+    progress: Progress,
+    asked: Asked,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Progress {
+    Fresh,
+    /// Granted, but not yet handed to a guard: for one, when no yield budget is left.
+    Taken(Ticket),
+    Plain(Node),
+    Waiting(Key),
+}
+
+impl Progress {
+    /// Its entry in the protocol's queue, if it has one.
+    fn key(&mut self, lock: &mut Operation<'_>) -> Option<Key> {
+        if let Self::Plain(node) = *self {
+            *self = Self::Waiting(lock.moved_request(node));
+        }
+        if let Self::Waiting(key) = *self { Some(key) } else { None }
+    }
+}
+
+impl Acquire {
+    #[inline]
+    pub(super) fn new(terms: Terms) -> Self {
+        Self { terms, progress: Progress::Fresh, asked: Asked::NOTHING }
+    }
+
+    #[inline(always)]
+    pub(super) fn poll(
+        &mut self,
+        raw: &RawLock,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Ticket, Closed>> {
+        Job::with_current(|job| self.poll_as(job, raw, cx))
+    }
+
+    #[inline(always)]
+    pub(super) fn poll_as(
+        &mut self,
+        job: Option<&Arc<Job>>,
+        raw: &RawLock,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Ticket, Closed>> {
+        let fresh = matches!(self.progress, Progress::Fresh);
+        let ticket = match if fresh { raw.take_seat(&self.terms, job) } else { None } {
+            Some(ticket) => ticket,
+            None => {
+                let manner =
+                    if coop::has_budget_remaining() { Manner::Wait } else { Manner::Queue };
+                ready!(self.step(job, raw, manner(cx.waker())))?
+            }
+        };
+        if let Poll::Ready(budget) = coop::poll_proceed(cx) {
+            budget.made_progress();
+            return Poll::Ready(Ok(ticket));
+        }
+        // With tokio's yield budget used up, the request keeps the lock as tokio's would. A job's
+        // does not: were this future then parked, no review could take the permits back from it.
+        match job {
+            Some(_) => raw.release(ticket),
+            None => self.progress = Progress::Taken(ticket),
+        }
+        Poll::Pending
+    }
+
+    /// Takes the permits if that needs no waiting.
+    #[inline]
+    pub(super) fn attempt(terms: Terms, raw: &RawLock) -> Result<Ticket, Denied> {
+        Job::with_current(|job| {
+            if let Some(ticket) = raw.take_seat(&terms, job) {
+                return Ok(ticket);
+            }
+            if terms.permits > 0 && raw.is_plainly_taken() {
+                return Err(Denied::Busy);
+            }
+            match CancelOnDrop(Self::new(terms), raw).0.step(job, raw, Manner::Try) {
+                Poll::Ready(result) => result.map_err(|Closed| Denied::Closed),
+                Poll::Pending => Err(Denied::Busy),
+            }
+        })
+    }
+
+    #[inline(never)]
+    fn step(
+        &mut self,
+        job: Option<&Arc<Job>>,
+        raw: &RawLock,
+        manner: Manner<'_>,
+    ) -> Poll<Result<Ticket, Closed>> {
+        let (core, terms) = (raw.core(), &self.terms);
+        let step = match (self.progress, manner.waker()) {
+            (Progress::Taken(_), _) => return self.hand_over(),
+            (Progress::Fresh, waker) if terms.is_plain() && !trace::watches_locks() => {
+                match core.take_unlocked(job, terms) {
+                    Some(ticket) => return Poll::Ready(Ok(ticket)),
+                    None if trace::watches_waits() => None,
+                    None => core.ask_plainly(raw.front(), job, terms, waker),
+                }
+            }
+            (Progress::Plain(node), Some(waker)) => {
+                let may_take = job.is_none() || matches!(manner, Manner::Wait(_));
+                core.resume_plainly(raw.front(), node, job, waker, may_take)
+            }
+            _ => None,
+        };
+        match step {
+            Some(Step::Granted(ticket)) => {
+                self.progress = Progress::Fresh;
+                return Poll::Ready(Ok(ticket));
+            }
+            Some(Step::Waiting(node)) => self.progress = Progress::Plain(node),
+            Some(Step::Refused) => {}
+            None => return self.step_by_protocol(job, raw, manner),
+        }
+        Poll::Pending
+    }
+
+    #[inline(never)]
+    fn step_by_protocol(
+        &mut self,
+        job: Option<&Arc<Job>>,
+        raw: &RawLock,
+        manner: Manner<'_>,
+    ) -> Poll<Result<Ticket, Closed>> {
+        let (Self { terms, progress, asked }, core) = (&mut *self, raw.core());
+        if matches!(progress, Progress::Fresh)
+            && (core.is_measured() || !terms.nest().is_empty())
+            && !job.is_some_and(|job| job.rules().ignore_claims)
+        {
+            (asked.plan, asked.claimed_urgency) =
+                Plan::of(core, &Requester::new(job, terms.site), terms);
+        }
+        let stand_in = asked.plan.as_ref().and_then(|plan| plan.stand_in.clone());
+        let job = job.or(stand_in.as_ref());
+        Effects::after(|effects| {
+            let graph = asked.plan.is_some().then(Graph::lock);
+            let step =
+                core.operate_in(Some(raw.front()), effects, |lock| match progress.key(lock) {
+                    Some(key) => lock.resume(key, job, terms, asked, manner),
+                    None => lock.ask(Requester::new(job, terms.site), terms, asked, manner),
+                });
+            if let (Some(plan), Ok(step)) = (&asked.plan, &step) {
+                plan.follow(step, core, &Requester::new(job, terms.site), effects);
+            }
+            drop(graph);
+            // Recorded before any effect runs, so that a panicking subscriber loses nothing.
+            *progress = match step {
+                Ok(Step::Granted(ticket)) => Progress::Taken(ticket),
+                Ok(Step::Waiting(key)) => Progress::Waiting(key),
+                Ok(Step::Refused) | Err(Closed) => Progress::Fresh,
+            };
+            step.map(drop)
+        })?;
+        self.hand_over()
+    }
+
+    #[inline]
+    fn hand_over(&mut self) -> Poll<Result<Ticket, Closed>> {
+        let Progress::Taken(ticket) = self.progress else { return Poll::Pending };
+        // The future may be kept, and must not keep the nest going.
+        (self.progress, self.asked.plan) = (Progress::Fresh, None);
+        Poll::Ready(Ok(ticket))
+    }
+
+    /// What a waiting request waits for.
+    pub(super) fn obstacle(&mut self, raw: &RawLock) -> (LockInfo, Obstacle) {
+        raw.operate(|lock| {
+            let key = self.progress.key(lock);
+            diagnostics::obstacle(lock, key)
+        })()
+    }
+
+    /// Gives up the request's place, and any permits that it has not handed to a guard.
+    #[inline]
+    pub(super) fn cancel(&mut self, raw: &RawLock) {
+        if !matches!(self.progress, Progress::Fresh) {
+            self.withdraw(raw);
+        }
+    }
+
+    fn withdraw(&mut self, raw: &RawLock) {
+        match std::mem::replace(&mut self.progress, Progress::Fresh) {
+            Progress::Taken(ticket) => raw.release(ticket),
+            Progress::Plain(node) if raw.core().cancel_plainly(raw.front(), node).is_some() => {}
+            mut progress => raw.operate(|lock| {
+                if let Some(key) = progress.key(lock) {
+                    lock.tell(Event::Withdrawn(key));
+                    lock.give_up(key);
+                }
+            }),
+        }
+        self.asked.plan = None;
+    }
+}
+
+/// Gives the permits back if a subscriber panics between the grant and the guard.
+struct CancelOnDrop<'a>(Acquire, &'a RawLock);
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.cancel(self.1);
+    }
+}

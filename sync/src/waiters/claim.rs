@@ -1,0 +1,249 @@
+//! Claims: entries that want no grant yet, but keep less urgent holds out of the way of one.
+
+use std::sync::{Arc, Weak};
+
+use smallvec::SmallVec;
+
+use super::nest::Nest;
+use super::party::{Detail, Party, claim_precedence};
+use super::{Core, Operation, Requester, State};
+use crate::job::{Effects, Job, TaskId};
+use crate::protocol::{Ask, Key, Rank, Standing};
+use crate::sys::Site;
+use crate::time::Time;
+
+/// "I need this lock free by then." Made by [`Mutex::claim`](crate::Mutex::claim) and its kin.
+///
+/// While it stands, a less urgent request is granted only if its hold ends by that instant, and
+/// holders that are in its way inherit the claimant's deadline. It ends when its job is granted the
+/// lock, when that job's deadline passes, or when it is dropped. Of a job's claims on one lock, each
+/// grant ends the earliest.
+#[derive(Debug)]
+#[must_use = "a claim ends when it is dropped"]
+pub struct Claim(Option<(Arc<Core>, Key)>);
+
+impl Claim {
+    /// How many requests a job's claim has served, or could have.
+    #[doc(hidden)]
+    pub fn grants(&self) -> u32 {
+        let grants =
+            |state: &State, key: Key| match state.arbiter.standing(key).map(|_| state.purpose(key))
+            {
+                Some(&Purpose::Job { grants, .. }) => grants,
+                _ => 0,
+            };
+        self.0.as_ref().and_then(|(core, key)| core.peek(|state| grants(state, *key))).unwrap_or(0)
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if let Some((core, key)) = &self.0 {
+            core.operate(|lock| lock.cancel(*key));
+        }
+    }
+}
+
+/// Why an entry claims a lock.
+#[derive(Debug)]
+pub(super) enum Purpose {
+    /// Announces its job's next request.
+    Announced,
+    /// Announces this many requests of a periodic job. It stays to count those that come after.
+    Job { requests: u32, grants: u32 },
+    /// Announces a request of its task's next job, so a grant to this one does not answer it.
+    NextJob,
+    /// Part of a nest that has begun.
+    RestOfNest(Weak<Nest>),
+    /// Part of the nest of a request that waits on this other lock.
+    Shadow(Arc<Core>),
+}
+
+/// A lock, and the permits that claims on it are for. It does not borrow the lock.
+#[derive(Clone, Debug)]
+pub struct Claimable {
+    pub(super) core: Arc<Core>,
+    permits: u32,
+}
+
+impl Claimable {
+    /// The lock must be measured.
+    pub(crate) fn new(core: &Arc<Core>, permits: u32) -> Self {
+        Self { core: Arc::clone(core), permits }
+    }
+
+    /// Has the lock take declared holds as all there is to know, as a task set's are.
+    pub fn trust_declarations(&self) {
+        self.core.operate(|lock| lock.state.trusts_declarations = true);
+    }
+    /// Claims for the current job.
+    pub(crate) fn claim(&self, horizon: Time, site: Site) -> Claim {
+        let who = Job::with_current(|job| Requester::new(job, site));
+        let lapse = who.due();
+        Effects::after(|effects| self.stake(who, horizon, lapse, Purpose::Announced, effects))
+    }
+
+    /// Claims for so many requests of the current task's job that is due at `deadline`.
+    pub fn claim_for_job(&self, horizon: Time, deadline: Time, requests: u32, site: Site) -> Claim {
+        let (who, purpose) = (
+            Job::with_current(|job| Requester::new(job, site)),
+            Purpose::Job { requests, grants: 0 },
+        );
+        Effects::after(|effects| self.stake(who, horizon, deadline, purpose, effects))
+    }
+
+    /// Claims for the job after the current one, which is due at `deadline`.
+    pub fn claim_for_next_job(&self, horizon: Time, deadline: Time, site: Site) -> Claim {
+        let who = Job::with_current(|job| Requester::new(job, site));
+        Effects::after(|effects| self.stake(who, horizon, deadline, Purpose::NextJob, effects))
+    }
+
+    pub(super) fn stake(
+        &self,
+        who: Requester,
+        horizon: Time,
+        lapse: Time,
+        purpose: Purpose,
+        effects: &mut Effects,
+    ) -> Claim {
+        if who.job.as_ref().is_some_and(|job| job.rules().ignore_claims) {
+            effects.drop_later((who, purpose));
+            return Claim(None);
+        }
+        let key = self.core.operate_in(None, effects, |lock| {
+            let follows_job = !matches!(purpose, Purpose::NextJob);
+            let precedence = who.job.as_ref().map_or(Rank::BACKGROUND.into(), |job| {
+                claim_precedence(job, if follows_job { job.effective() } else { Time::NEVER })
+            });
+            let ask = Ask {
+                precedence,
+                due: lapse,
+                permits: self.permits,
+                hold: Default::default(),
+                horizon,
+            };
+            let is_shadow = matches!(purpose, Purpose::Shadow(_));
+            let party = Party::new(who, Some(Detail::Claim(purpose)));
+            let key = match is_shadow {
+                true => lock.state.arbiter.shadow(ask, lock.now.get(), party),
+                false => lock.state.arbiter.claim(ask, party),
+            };
+            lock.list_claim(key);
+            if follows_job {
+                lock.tie_to_job(key);
+            }
+            key
+        });
+        Claim(Some((Arc::clone(&self.core), key)))
+    }
+}
+
+/// What a requester's own claims on a lock say about its request.
+pub(super) struct OwnClaims {
+    /// The nest that this request is an inner part of.
+    pub nest: Option<Arc<Nest>>,
+    pub urgency: Time,
+}
+
+impl Core {
+    pub(super) fn own_claims(&self, who: &Requester) -> OwnClaims {
+        let (mut nests, mut urgency) = (SmallVec::<[Weak<Nest>; 2]>::new(), Time::NEVER);
+        self.peek(|state| {
+            for key in state.claims_of(who) {
+                // A job's request follows what the job inherits by itself.
+                let arbiter = &state.arbiter;
+                urgency = urgency.min(if who.job.is_some() {
+                    arbiter.due(key)
+                } else {
+                    arbiter.rank(key).urgency
+                });
+                if let Purpose::RestOfNest(nest) = state.purpose(key) {
+                    nests.push(Weak::clone(nest));
+                }
+            }
+        });
+        OwnClaims { nest: nests.iter().find_map(Weak::upgrade), urgency }
+    }
+}
+
+impl State {
+    /// The claims of the requester's job and those around it, and of its task's ended scopes.
+    fn claims_of(&self, who: &Requester) -> impl Iterator<Item = Key> {
+        let of_task = self.claims.range((who.task, Key::FIRST)..=(who.task, Key::LAST));
+        of_task.map(|&(_, key)| key).filter(|&key| {
+            let (Some(claimant), Some(job)) = (self.arbiter.party(key).job(), &who.job) else {
+                return true;
+            };
+            claimant.own().is_never() || job.lineage().any(|job| std::ptr::eq(job, &**claimant))
+        })
+    }
+
+    fn purpose(&self, key: Key) -> &Purpose {
+        match &self.arbiter.party(key).detail {
+            Some(Detail::Claim(purpose)) => purpose,
+            _ => unreachable!("it is a claim"),
+        }
+    }
+}
+
+impl Operation<'_> {
+    fn list_claim(&mut self, key: Key) {
+        let party = self.state.arbiter.party(key);
+        match party.detail.as_ref() {
+            Some(Detail::Claim(Purpose::Shadow(main))) => {
+                let neighbours = &mut self.state.neighbours;
+                match neighbours.iter_mut().find(|known| Arc::ptr_eq(&known.0, main)) {
+                    Some((_, count)) => *count += 1,
+                    None => neighbours.push((Arc::clone(main), 1)),
+                }
+            }
+            _ => _ = self.state.claims.insert((party.who.task, key)),
+        }
+    }
+
+    pub(super) fn unlist_claim(&mut self, key: Key, task: TaskId, purpose: &Purpose) {
+        self.state.claims.remove(&(task, key));
+        if let Purpose::Shadow(main) = purpose {
+            self.state.neighbours.retain_mut(|(neighbour, count)| {
+                *count -= usize::from(Arc::ptr_eq(neighbour, main));
+                *count > 0
+            });
+        }
+    }
+
+    /// A grant answers its nest's claim, and the earliest other one. Says whether either still stood.
+    #[inline]
+    pub(super) fn answer_claims(&mut self, who: &Requester) -> bool {
+        !self.state.claims.is_empty() && self.answer_claims_of(who)
+    }
+
+    fn answer_claims_of(&mut self, who: &Requester) -> bool {
+        let state = &*self.state;
+        let stands = |key: &Key| state.arbiter.standing(*key) == Some(Standing::Claim);
+        let (mut answered, announced): (SmallVec<[Key; 4]>, SmallVec<[Key; 4]>) = state
+            .claims_of(who)
+            .filter(|&key| !matches!(state.purpose(key), Purpose::NextJob))
+            .partition(|&key| matches!(state.purpose(key), Purpose::RestOfNest(_)));
+        let horizon = |key: &Key| state.arbiter.horizon(*key);
+        let earliest = announced.iter().copied().filter(stands).min_by_key(horizon);
+        answered.extend(earliest.or_else(|| announced.iter().copied().max_by_key(horizon)));
+        let stood = answered.iter().any(stands);
+        answered.into_iter().for_each(|key| self.answer_claim(key));
+        stood
+    }
+
+    fn answer_claim(&mut self, key: Key) {
+        let arbiter = &mut self.state.arbiter;
+        let Some(Detail::Claim(Purpose::Job { requests, grants })) =
+            &mut arbiter.party_mut(key).detail
+        else {
+            return self.cancel(key);
+        };
+        *grants = grants.saturating_add(1);
+        if grants >= requests && arbiter.standing(key) == Some(Standing::Claim) {
+            self.weakened |= arbiter.rank(key).urgency == self.state.lent;
+            arbiter.end_claim(key);
+            self.untie(key);
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! Who stands behind an entry, and how the entry follows that job's deadline.
+
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::claim::Purpose;
+use super::seat::Holder;
+use super::{Claim, Core, Operation, Plan};
+use crate::job::{Effect, Effects, Job, TaskId, TaskInfo};
+use crate::protocol::{Caller, Key, Nesting, Precedence, Promotion, Rank, Standing};
+use crate::sys::Site;
+use crate::time::Time;
+
+/// The code that makes a request or claim.
+#[derive(Clone, Debug)]
+pub(crate) struct Requester {
+    pub job: Option<Arc<Job>>,
+    pub task: TaskId,
+    pub site: Site,
+}
+
+impl Requester {
+    #[inline]
+    pub(crate) fn new(job: Option<&Arc<Job>>, site: Site) -> Self {
+        Self { job: job.cloned(), task: job.map_or_else(TaskId::foreign, |job| job.id()), site }
+    }
+
+    #[inline]
+    pub(super) fn is(&self, job: Option<&Arc<Job>>) -> bool {
+        self.job.as_ref().map(Arc::as_ptr) == job.map(Arc::as_ptr)
+    }
+
+    /// Leaves it without its job.
+    pub(super) fn take(&mut self) -> Self {
+        Self { job: self.job.take(), ..*self }
+    }
+
+    pub(super) fn caller(&self) -> Caller {
+        Caller { site: self.site, kind: self.job.as_ref().map(|job| job.root().site()) }
+    }
+
+    pub(crate) fn info(&self) -> TaskInfo {
+        self.job.as_ref().map_or_else(|| TaskInfo::foreign(self.task), |job| job.info())
+    }
+
+    /// The deadline at which its claims lapse.
+    pub(super) fn due(&self) -> Time {
+        self.job.as_ref().map_or(Time::NEVER, |job| job.due())
+    }
+}
+
+impl From<Holder> for Requester {
+    fn from(Holder { job, site, .. }: Holder) -> Self {
+        Self { task: job.as_ref().map_or(TaskId::UNKNOWN, |job| job.id()), job, site }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Party {
+    pub who: Requester,
+    /// Its edge in the job's links.
+    edge: Option<usize>,
+    /// What patience has lent that job.
+    promoted: Time,
+    pub waker: Option<Waker>,
+    /// From a request's wake until its next poll: how much its task has neglected it.
+    pub woken: Option<u8>,
+    pub(super) has_waited: bool,
+    pub(super) detail: Option<Detail>,
+}
+
+/// What most requests do without.
+#[derive(Debug)]
+pub(super) enum Detail {
+    /// A request with a nest, and its claims on the nest's other locks.
+    Nested(Box<(Arc<Plan>, Vec<Claim>)>),
+    Claim(Purpose),
+}
+
+impl Party {
+    #[inline]
+    pub(super) fn new(who: Requester, detail: Option<Detail>) -> Self {
+        let promoted = Time::NEVER;
+        Self { who, edge: None, promoted, waker: None, woken: None, has_waited: false, detail }
+    }
+
+    #[inline]
+    pub(crate) fn job(&self) -> Option<&Arc<Job>> {
+        self.who.job.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn is_request(&self) -> bool {
+        !matches!(self.detail, Some(Detail::Claim(_)))
+    }
+
+    #[inline]
+    pub(crate) fn plan(&self) -> Option<&Arc<Plan>> {
+        match self.detail.as_ref() {
+            Some(Detail::Nested(nested)) => Some(&nested.0),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn shadows(&mut self) -> Option<&mut Vec<Claim>> {
+        match self.detail.as_mut() {
+            Some(Detail::Nested(nested)) => Some(&mut nested.1),
+            _ => None,
+        }
+    }
+
+    /// Wakes a request that has an offer, unless it is still woken from an earlier one.
+    #[inline]
+    pub(super) fn wake_once(&mut self, core: &Arc<Core>, key: Key, effects: &mut Effects) {
+        if self.woken.is_none() {
+            self.woken = Some(0);
+            self.wake(core, key, effects);
+        }
+    }
+
+    /// Its task's next poll is then reviewed, for whether it polled this request.
+    pub(crate) fn wake(&self, core: &Arc<Core>, key: Key, effects: &mut Effects) {
+        let Some(waker) = &self.waker else { return };
+        self.job().inspect(|job| job.root().note_woken(Arc::clone(core) as _, key));
+        effects.push(Effect::Wake(waker.clone()));
+    }
+}
+
+impl Nesting for Party {
+    #[inline]
+    fn has_nest(&self) -> bool {
+        self.plan().is_some()
+    }
+
+    fn nest_is_free(&self) -> bool {
+        self.plan().is_none_or(|plan| plan.busy_lock().is_none())
+    }
+}
+
+/// Of equally urgent jobs, that of the task spawned first has its claims respected.
+fn spawn_order(job: &Job) -> Time {
+    Time::from_nanos(job.number() as i64)
+}
+
+/// The precedence of a claim by `job`, were it to lend `deadline`.
+pub(super) fn claim_precedence(job: &Job, deadline: Time) -> Precedence {
+    match job.rules() {
+        rules if rules.ignore_deadlines => Rank::BACKGROUND,
+        rules if rules.ties_by_own_deadline => Rank { urgency: deadline, tie: job.own() },
+        _ => Rank { urgency: deadline, tie: spawn_order(job) },
+    }
+    .into()
+}
+
+impl Operation<'_> {
+    /// The precedence of a request by `job`, were it to lend `deadline`.
+    #[inline]
+    pub(super) fn request_precedence(&self, job: &Arc<Job>, mut deadline: Time) -> Precedence {
+        let rules = job.rules();
+        if rules.ignore_deadlines || rules.ties_by_own_deadline {
+            return claim_precedence(job, deadline);
+        }
+        // What it inherits as a holder of this lock is for giving that back, not for getting more.
+        if deadline == self.state.lent && deadline < job.own() {
+            let held = self.state.holdings.iter().filter(|(_, holding)| holding.who.is(Some(job)));
+            if let count @ 1.. = held.count() {
+                deadline = job.lends_without(deadline, count);
+            }
+        }
+        // A job that is in an equal's way must not yield to it.
+        let yields =
+            self.core.is_measured() && deadline == job.own() && job.has_unshared_deadline();
+        let yields_below = if yields { spawn_order(job) } else { Time::DAWN };
+        Precedence { rank: Rank::at(deadline), yields_below }
+    }
+
+    /// Follows a change in what `job` lends, in those of these entries that are still its own.
+    pub(super) fn follow(&mut self, job: &Arc<Job>, keys: &[Key], deadline: Time) {
+        let [request, claim] =
+            [self.request_precedence(job, deadline), claim_precedence(job, deadline)];
+        let arbiter = &mut self.state.arbiter;
+        for &key in keys {
+            if arbiter.standing(key).is_some() && arbiter.party(key).who.is(Some(job)) {
+                let old = arbiter.rank(key).urgency;
+                arbiter.rerank(key, if arbiter.party(key).is_request() { request } else { claim });
+                self.weakened |= old == self.state.lent && arbiter.rank(key).urgency > old;
+            }
+        }
+    }
+
+    /// Makes an entry follow its job's deadline from now on.
+    #[inline]
+    pub(super) fn tie_to_job(&mut self, key: Key) {
+        let party = self.state.arbiter.party(key);
+        if let Some(job) = party.job().filter(|_| party.edge.is_none()) {
+            let (edge, deadline) = job.add_entry(Arc::clone(self.core) as _, key);
+            let precedence = match party.is_request() {
+                true => self.request_precedence(job, deadline),
+                false => claim_precedence(job, deadline),
+            };
+            self.state.arbiter.party_mut(key).edge = Some(edge);
+            self.state.arbiter.rerank(key, precedence);
+        }
+    }
+
+    /// Undoes that, and any promotion.
+    #[inline]
+    pub(super) fn untie(&mut self, key: Key) {
+        let party = self.state.arbiter.party_mut(key);
+        let Some(job) = &party.who.job else { return };
+        if let Some(edge) = party.edge.take() {
+            job.remove_entry(edge, self.core, key);
+        }
+        if !party.promoted.is_never() {
+            job.borrow(
+                std::mem::replace(&mut party.promoted, Time::NEVER),
+                Time::NEVER,
+                self.effects,
+            );
+        }
+    }
+
+    /// The job is lent the deadline too, or others would wait for a request that is never polled.
+    #[cold]
+    pub(super) fn promote(&mut self, Promotion { key, urgency }: Promotion) {
+        let arbiter = &mut self.state.arbiter;
+        if arbiter.standing(key) != Some(Standing::Waiting) {
+            return;
+        }
+        arbiter.hasten(key, urgency);
+        let party = arbiter.party_mut(key);
+        if let Some(job) = party.who.job.as_ref().filter(|_| urgency < party.promoted) {
+            job.borrow(std::mem::replace(&mut party.promoted, urgency), urgency, self.effects);
+        }
+        // Its next poll claims the rest of its nest afresh.
+        if let Some(shadows) = party.shadows().map(std::mem::take) {
+            self.effects.drop_later(shadows);
+            party.wake_once(self.core, key, self.effects);
+        }
+    }
+}

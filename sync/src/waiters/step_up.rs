@@ -1,0 +1,188 @@
+//! The passage from the plain queue to the protocol, and back once the lock is idle.
+
+use std::sync::Arc;
+
+use super::core::Inner;
+use super::party::Party;
+use super::plain::{Entry, Stage};
+use super::ticket::Whereabouts;
+use super::{Core, Event, Front, Holding, Node, Operation, Seat, State, Ticket};
+use crate::job::Effects;
+use crate::protocol::{Ask, Key, Rank};
+use crate::sys::atomic::Ordering::Relaxed;
+use crate::time::Time;
+
+impl Core {
+    /// For an operation that grants nothing new, and so need not close the front seat.
+    pub(crate) fn operate<R>(self: &Arc<Self>, run: impl FnOnce(&mut Operation<'_>) -> R) -> R {
+        Effects::after(|effects| self.operate_in(None, effects, run))
+    }
+
+    /// Runs an operation of the protocol, which has the truth meanwhile.
+    #[inline]
+    pub(crate) fn operate_in<R>(
+        self: &Arc<Self>,
+        front: Option<Front<'_>>,
+        effects: &mut Effects,
+        run: impl FnOnce(&mut Operation<'_>) -> R,
+    ) -> R {
+        let Inner { plain, protocol } = &mut *self.inner.lock();
+        let state = protocol.get_or_insert_with(|| spare::take(self));
+        let mut lock = Operation::new(self, state, plain, front, effects);
+        if !self.is_stepped_up() {
+            lock.step_up();
+        }
+        if let Some(front) = front.filter(|front| !front.seat.is_closed()) {
+            lock.adopt(front.seat, front.permits);
+        }
+        if lock.state.leased_to.is_some() {
+            lock.end_lease();
+        }
+        let result = run(&mut lock);
+        lock.conclude();
+        if lock.is_idle() && lock.step_down() {
+            spare::give(self, protocol.take().expect("it was in use"));
+        }
+        result
+    }
+}
+
+impl Operation<'_> {
+    #[cold]
+    fn step_up(&mut self) {
+        let core = self.core;
+        core.stepped_up.store(true, Relaxed);
+        let seated = usize::from(std::mem::take(&mut self.plain.open_seats));
+        self.state.arbiter.add_permits(std::mem::take(&mut self.plain.free) + seated);
+        core.seats().iter().filter(|seat| !seat.is_closed()).for_each(|seat| self.adopt(seat, 1));
+        for (_, entry) in self.plain.nodes.iter_mut().filter(|node| node.1.stage == Stage::Held) {
+            // Nothing is lent yet.
+            let holding = Holding::new(entry.who.take(), entry.permits, entry.owned);
+            let index = self.state.holdings.insert(holding);
+            entry.stage = Stage::MovedHolding(Ticket::to(Whereabouts::Protocol(index)));
+        }
+        while let Some(node) = self.plain.pop_line() {
+            let key = self.move_request(node);
+            self.plain.nodes[node].stage = Stage::MovedRequest(key);
+        }
+        self.make_offers(None);
+    }
+
+    fn move_request(&mut self, node: usize) -> Key {
+        let Entry { who, permits, stage, waker, .. } = &mut self.plain.nodes[node];
+        self.state.arbiter.add_permits(if *stage == Stage::Offered {
+            *permits as usize
+        } else {
+            0
+        });
+        let mut party = Party::new(who.take(), None);
+        (party.waker, party.has_waited) = (waker.take(), true);
+        let ask = Ask {
+            precedence: Rank::BACKGROUND.into(),
+            due: Time::NEVER,
+            permits: *permits,
+            hold: Default::default(),
+            horizon: Time::NEVER,
+        };
+        let key = self.state.arbiter.request(ask, None, &mut self.now, party);
+        self.state.requests += 1;
+        self.tie_to_job(key);
+        self.tell(Event::Joined(key));
+        key
+    }
+
+    /// Closes a seat, and makes its holder a holding.
+    fn adopt(&mut self, seat: &Seat, permits: usize) {
+        if let Some(holder) = seat.close() {
+            seat.forward(self.adopt_holder(holder, permits));
+        }
+    }
+
+    /// What a plain request has become. Its node ends here.
+    pub(crate) fn moved_request(&mut self, node: Node) -> Key {
+        match self.plain.nodes.remove(node.0 as usize).stage {
+            Stage::MovedRequest(key) => key,
+            _ => unreachable!("the lock has stepped up"),
+        }
+    }
+
+    /// Follows a guard's ticket to its holding, and brings the ticket up to date.
+    pub(super) fn holding_of(&mut self, ticket: &mut Ticket) -> usize {
+        loop {
+            *ticket = match ticket.place() {
+                Whereabouts::Protocol(index) => return index,
+                Whereabouts::Front => self.front.expect("a guard has its lock").seat.take_forward(),
+                Whereabouts::Seat(seat) => self.core.seats()[seat].take_forward(),
+                Whereabouts::Lease => std::mem::replace(&mut self.state.ended_lease, Ticket::NONE),
+                Whereabouts::Plain(node) => match self.plain.nodes.remove(node).stage {
+                    Stage::MovedHolding(ticket) => ticket,
+                    _ => unreachable!("the lock has stepped up"),
+                },
+                Whereabouts::Nowhere => unreachable!("a guard has a holding"),
+            };
+        }
+    }
+
+    #[inline]
+    fn is_idle(&self) -> bool {
+        let state = &*self.state;
+        state.holdings.is_empty()
+            && state.arbiter.is_empty()
+            && !self.core.is_measured()
+            && !state.closed
+    }
+
+    /// Says whether the state has nothing that this lock must remember.
+    fn step_down(&mut self) -> bool {
+        /// A state keeps room for this many entries and holdings.
+        const MOST_KEPT: usize = 64;
+        self.disarm();
+        self.core.stepped_up.store(false, Relaxed);
+        self.plain.free = self.state.arbiter.reset(MOST_KEPT);
+        self.plain.rest(self.front);
+        self.state.holdings.clear();
+        if self.state.holdings.capacity() > MOST_KEPT {
+            self.state.holdings.shrink_to_fit();
+        }
+        let blank = self.state.observer.as_mut().is_some_and(|observer| observer.rest());
+        blank && !self.state.has_settings
+    }
+}
+
+/// The states of idle locks, kept so that a warm program allocates none.
+#[cfg(not(presync_loom))]
+mod spare {
+    use super::{Core, State};
+    use crate::sys::{Lock, PerProcess};
+
+    /// A lock always uses the same shelf, and so finds there what it left.
+    const SHELVES: usize = 8;
+    const ON_A_SHELF: usize = 4;
+
+    type Shelf = Lock<[Option<Box<State>>; ON_A_SHELF]>;
+    static SPARE: PerProcess<[Shelf; SHELVES]> = PerProcess::new(Default::default);
+
+    pub(super) fn take(core: &Core) -> Box<State> {
+        let spare = SPARE[core.id as usize % SHELVES].lock().iter_mut().find_map(Option::take);
+        spare.unwrap_or_else(|| State::new((core.observer)()))
+    }
+
+    pub(super) fn give(core: &Core, mut state: Box<State>) {
+        state.callers.clear();
+        let mut shelf = SPARE[core.id as usize % SHELVES].lock();
+        if let Some(room) = shelf.iter_mut().find(|room| room.is_none()) {
+            *room = Some(state);
+        }
+    }
+}
+
+#[cfg(presync_loom)]
+mod spare {
+    use super::{Core, State};
+
+    pub(super) fn take(core: &Core) -> Box<State> {
+        State::new((core.observer)())
+    }
+
+    pub(super) fn give(_: &Core, _: Box<State>) {}
+}
