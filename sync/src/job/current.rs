@@ -11,7 +11,7 @@ thread_local!(static CURRENT: Scoped<Arc<Job>> = const { Scoped::unset() });
 
 impl Job {
     /// Lends out the innermost job being polled on this thread.
-    #[inline]
+    #[inline(always)]
     pub fn with_current<R>(read: impl FnOnce(Option<&Arc<Job>>) -> R) -> R {
         Scoped::with(&CURRENT, read)
     }

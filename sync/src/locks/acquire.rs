@@ -31,7 +31,7 @@ enum Progress {
 
 impl Progress {
     /// Its entry in the protocol's queue, if it has one.
-    fn key(&mut self, lock: &mut Operation<'_>) -> Option<Key> {
+    fn key(&mut self, lock: &Operation<'_>) -> Option<Key> {
         if let Self::Plain(node) = *self {
             *self = Self::Waiting(lock.moved_request(node));
         }
@@ -51,7 +51,10 @@ impl Acquire {
         raw: &RawLock,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        Job::with_current(|job| self.poll_as(job, raw, cx))
+        Job::with_current(
+            #[inline(always)]
+            |job| self.poll_as(job, raw, cx),
+        )
     }
 
     #[inline(always)]
@@ -107,20 +110,20 @@ impl Acquire {
         raw: &RawLock,
         manner: Manner<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
+        if let Progress::Taken(_) = self.progress {
+            return self.hand_over();
+        }
         let (core, terms) = (raw.core(), &self.terms);
-        let step = match (self.progress, manner.waker()) {
-            (Progress::Taken(_), _) => return self.hand_over(),
-            (Progress::Fresh, waker) if terms.is_plain() && !trace::watches_locks() => {
-                match core.take_unlocked(job, terms) {
+        let step = match self.progress {
+            Progress::Fresh if terms.is_plain() && !trace::watches_locks() => {
+                let yields = matches!(manner, Manner::Queue(_));
+                match if yields { None } else { core.take_unlocked(job, terms) } {
                     Some(ticket) => return Poll::Ready(Ok(ticket)),
                     None if trace::watches_waits() => None,
-                    None => core.ask_plainly(raw.front(), job, terms, waker),
+                    None => core.ask_plainly(raw.front(), job, terms, manner),
                 }
             }
-            (Progress::Plain(node), Some(waker)) => {
-                let may_take = job.is_none() || matches!(manner, Manner::Wait(_));
-                core.resume_plainly(raw.front(), node, job, waker, may_take)
-            }
+            Progress::Plain(node) => core.resume_plainly(raw.front(), node, job, manner),
             _ => None,
         };
         match step {

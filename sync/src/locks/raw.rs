@@ -60,7 +60,7 @@ impl RawLock {
     }
 
     /// The uncontended path.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_seat(&self, terms: &Terms, job: Option<&Arc<Job>>) -> Option<Ticket> {
         let sharing = match (terms.permits as usize, self.initial_permits()) {
             (0, _) | (_, 0) => return None,

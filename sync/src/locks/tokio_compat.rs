@@ -16,6 +16,7 @@ pub(super) fn would_block() -> TryLockError {
     mutex.try_lock().map(drop).expect_err("it is locked")
 }
 
+#[cold]
 pub(super) fn closed() -> AcquireError {
     let semaphore = Semaphore::const_new(0);
     semaphore.close();

@@ -29,14 +29,17 @@ impl<T> LazyArc<T> {
 
     #[inline]
     pub(crate) fn get_or_init(&self, make: impl FnOnce() -> Arc<T>) -> &Arc<T> {
-        self.get().unwrap_or_else(|| {
-            let made = Box::into_raw(Box::new(make()));
-            if self.0.compare_exchange(ptr::null_mut(), made.cast(), AcqRel, Acquire).is_err() {
-                // SAFETY: the box was made just above, and was not published.
-                drop(unsafe { Box::from_raw(made) });
-            }
-            self.get().expect("set by this thread or another")
-        })
+        self.get().unwrap_or_else(|| self.init(make))
+    }
+
+    #[cold]
+    fn init(&self, make: impl FnOnce() -> Arc<T>) -> &Arc<T> {
+        let made = Box::into_raw(Box::new(make()));
+        if self.0.compare_exchange(ptr::null_mut(), made.cast(), AcqRel, Acquire).is_err() {
+            // SAFETY: the box was made just above, and was not published.
+            drop(unsafe { Box::from_raw(made) });
+        }
+        self.get().expect("set by this thread or another")
     }
 }
 

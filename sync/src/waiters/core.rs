@@ -8,6 +8,7 @@ use std::task::Wake;
 
 use super::lease::Lease;
 use super::nest::Occupant;
+use super::offers::Offers;
 use super::plain::Plain;
 use super::ticket::Whereabouts;
 use super::{Event, Observer, Seat, Sharing, State, Terms, Ticket};
@@ -23,6 +24,7 @@ const SEATS: usize = 4;
 
 pub(crate) struct Core {
     pub(super) inner: Lock<Inner>,
+    pub(super) offers: Offers,
     /// Written with `inner` locked: the protocol's state has the truth, and not the plain queue.
     pub(super) stepped_up: AtomicBool,
     /// Set for good once the lock has had a claim or been named in a nest.
@@ -62,6 +64,7 @@ impl Core {
         let seats = || Box::new(std::array::from_fn(|_| Seat::new_closed(created)));
         Arc::new(Self {
             inner: Lock::new(Inner { plain: Plain::new(permits), protocol: None }),
+            offers: Offers::default(),
             stepped_up: AtomicBool::new(false),
             measured: AtomicBool::new(false),
             kind,

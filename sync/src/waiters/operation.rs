@@ -8,6 +8,7 @@ use slab::Slab;
 
 use super::party::Party;
 use super::plain::Plain;
+use super::step_up::Moved;
 use super::{Core, Event, Front, Holding, Observer, Requester, Ticket};
 use crate::job::{Effect, Effects, LockInfo, TaskId};
 use crate::protocol::{Arbiter, Callers, Key};
@@ -25,6 +26,8 @@ pub(crate) struct State {
     pub has_settings: bool,
     /// Its holds are as declared, and nothing is learned of its nests.
     pub(super) trusts_declarations: bool,
+    /// By node of the plain queue, as it was when the lock stepped up.
+    pub(super) moved: Vec<Moved>,
     pub(super) leased_to: Option<Requester>,
     /// The holding that the last lease became.
     pub(super) ended_lease: Ticket,
@@ -64,6 +67,7 @@ impl State {
             name: None,
             has_settings: false,
             trusts_declarations: false,
+            moved: Vec::new(),
             leased_to: None,
             ended_lease: Ticket::NONE,
             lent: Time::NEVER,

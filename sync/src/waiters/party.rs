@@ -30,11 +30,6 @@ impl Requester {
         self.job.as_ref().map(Arc::as_ptr) == job.map(Arc::as_ptr)
     }
 
-    /// Leaves it without its job.
-    pub(super) fn take(&mut self) -> Self {
-        Self { job: self.job.take(), ..*self }
-    }
-
     pub(super) fn caller(&self) -> Caller {
         Caller { site: self.site, kind: self.job.as_ref().map(|job| job.root().site()) }
     }

@@ -46,6 +46,7 @@ impl Asked {
 }
 
 impl Manner<'_> {
+    #[inline]
     pub(crate) fn waker(&self) -> Option<&Waker> {
         match self {
             Self::Wait(waker) | Self::Queue(waker) => Some(waker),

@@ -3,14 +3,22 @@
 use std::sync::Arc;
 
 use super::core::Inner;
+use super::line::{Entry, Line, Stage};
 use super::party::Party;
-use super::plain::{Entry, Stage};
 use super::ticket::Whereabouts;
 use super::{Core, Event, Front, Holding, Node, Operation, Seat, State, Ticket};
-use crate::job::Effects;
+use crate::job::{Effect, Effects};
 use crate::protocol::{Ask, Key, Rank};
 use crate::sys::atomic::Ordering::Relaxed;
 use crate::time::Time;
+
+/// What a node of the plain queue has become.
+#[derive(Clone, Copy)]
+pub(super) enum Moved {
+    Nothing,
+    Request(Key),
+    Holding(Ticket),
+}
 
 impl Core {
     /// For an operation that grants nothing new, and so need not close the front seat.
@@ -55,32 +63,38 @@ impl Operation<'_> {
         let seated = usize::from(std::mem::take(&mut self.plain.open_seats));
         self.state.arbiter.add_permits(std::mem::take(&mut self.plain.free) + seated);
         core.seats().iter().filter(|seat| !seat.is_closed()).for_each(|seat| self.adopt(seat, 1));
-        for (_, entry) in self.plain.nodes.iter_mut().filter(|node| node.1.stage == Stage::Held) {
-            // Nothing is lent yet.
-            let holding = Holding::new(entry.who.take(), entry.permits, entry.owned);
-            let index = self.state.holdings.insert(holding);
-            entry.stage = Stage::MovedHolding(Ticket::to(Whereabouts::Protocol(index)));
-        }
-        while let Some(node) = self.plain.pop_line() {
-            let key = self.move_request(node);
-            self.plain.nodes[node].stage = Stage::MovedRequest(key);
+        let (line, untaken) =
+            (std::mem::replace(&mut self.plain.line, Line::EMPTY), core.offers.withdraw_all());
+        self.state.moved = vec![Moved::Nothing; line.nodes.len()];
+        let mut nodes: Vec<(usize, Entry)> = line.nodes.into_iter().enumerate().collect();
+        nodes.retain(|(_, entry)| entry.stage != Stage::Vacant);
+        nodes.sort_unstable_by_key(|(_, entry)| (entry.is_request(untaken), entry.turn));
+        for (node, entry) in nodes {
+            self.state.moved[node] = match entry.is_request(untaken) {
+                true => Moved::Request(self.move_request(entry)),
+                false => Moved::Holding(self.move_holding(entry)),
+            };
         }
         self.make_offers(None);
     }
 
-    fn move_request(&mut self, node: usize) -> Key {
-        let Entry { who, permits, stage, waker, .. } = &mut self.plain.nodes[node];
-        self.state.arbiter.add_permits(if *stage == Stage::Offered {
-            *permits as usize
-        } else {
-            0
-        });
-        let mut party = Party::new(who.take(), None);
-        (party.waker, party.has_waited) = (waker.take(), true);
+    /// Nothing is lent yet, so it need not inherit.
+    fn move_holding(&mut self, Entry { who, waker, permits, owned, .. }: Entry) -> Ticket {
+        waker.into_iter().for_each(|waker| self.effects.push(Effect::DropWaker(waker)));
+        Ticket::to(Whereabouts::Protocol(
+            self.state.holdings.insert(Holding::new(who, permits, owned)),
+        ))
+    }
+
+    fn move_request(&mut self, Entry { who, waker, permits, stage, .. }: Entry) -> Key {
+        self.state.arbiter.add_permits(if stage == Stage::Waiting { 0 } else { permits as usize });
+        who.job.as_deref().inspect(|job| job.end_plain_wait());
+        let mut party = Party::new(who, None);
+        (party.waker, party.has_waited) = (waker, true);
         let ask = Ask {
             precedence: Rank::BACKGROUND.into(),
             due: Time::NEVER,
-            permits: *permits,
+            permits,
             hold: Default::default(),
             horizon: Time::NEVER,
         };
@@ -98,10 +112,10 @@ impl Operation<'_> {
         }
     }
 
-    /// What a plain request has become. Its node ends here.
-    pub(crate) fn moved_request(&mut self, node: Node) -> Key {
-        match self.plain.nodes.remove(node.0 as usize).stage {
-            Stage::MovedRequest(key) => key,
+    /// What a plain request has become.
+    pub(crate) fn moved_request(&self, node: Node) -> Key {
+        match self.state.moved[node.index()] {
+            Moved::Request(key) => key,
             _ => unreachable!("the lock has stepped up"),
         }
     }
@@ -114,8 +128,8 @@ impl Operation<'_> {
                 Whereabouts::Front => self.front.expect("a guard has its lock").seat.take_forward(),
                 Whereabouts::Seat(seat) => self.core.seats()[seat].take_forward(),
                 Whereabouts::Lease => std::mem::replace(&mut self.state.ended_lease, Ticket::NONE),
-                Whereabouts::Plain(node) => match self.plain.nodes.remove(node).stage {
-                    Stage::MovedHolding(ticket) => ticket,
+                Whereabouts::Plain(node) => match self.state.moved[node] {
+                    Moved::Holding(ticket) => ticket,
                     _ => unreachable!("the lock has stepped up"),
                 },
                 Whereabouts::Nowhere => unreachable!("a guard has a holding"),
@@ -140,6 +154,7 @@ impl Operation<'_> {
         self.core.stepped_up.store(false, Relaxed);
         self.plain.free = self.state.arbiter.reset(MOST_KEPT);
         self.plain.rest(self.front);
+        self.state.moved = Vec::new();
         self.state.holdings.clear();
         if self.state.holdings.capacity() > MOST_KEPT {
             self.state.holdings.shrink_to_fit();

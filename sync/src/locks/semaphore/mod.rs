@@ -97,12 +97,14 @@ impl Semaphore {
 
     /// Waits for a permit; fails once the semaphore is closed. See [`Request`] for what can be
     /// declared first.
+    #[inline]
     #[track_caller]
     pub fn acquire(&self) -> Request<&Self, Acquired<SemaphorePermit<'_>>> {
         self.acquire_many(1)
     }
 
     /// As [`Semaphore::acquire`], for `n` permits at once.
+    #[inline]
     #[track_caller]
     pub fn acquire_many(&self, n: u32) -> Request<&Self, Acquired<SemaphorePermit<'_>>> {
         within_limit(n as usize);
@@ -110,12 +112,14 @@ impl Semaphore {
     }
 
     /// As [`Semaphore::acquire`], with a permit that keeps the `Arc` and so borrows nothing.
+    #[inline]
     #[track_caller]
     pub fn acquire_owned(self: Arc<Self>) -> Request<Arc<Self>, Acquired<OwnedSemaphorePermit>> {
         self.acquire_many_owned(1)
     }
 
     /// As [`Semaphore::acquire_owned`], for `n` permits at once.
+    #[inline]
     #[track_caller]
     pub fn acquire_many_owned(
         self: Arc<Self>,
@@ -126,24 +130,28 @@ impl Semaphore {
     }
 
     /// Takes a permit, or fails if [`Semaphore::acquire`] would wait or fail.
+    #[inline]
     #[track_caller]
     pub fn try_acquire(&self) -> Result<SemaphorePermit<'_>, TryAcquireError> {
         self.try_acquire_many(1)
     }
 
     /// As [`Semaphore::try_acquire`], for `n` permits at once.
+    #[inline]
     #[track_caller]
     pub fn try_acquire_many(&self, n: u32) -> Result<SemaphorePermit<'_>, TryAcquireError> {
         attempt(self, n).map(SemaphorePermit::new)
     }
 
     /// As [`Semaphore::try_acquire`], with an owned permit.
+    #[inline]
     #[track_caller]
     pub fn try_acquire_owned(self: Arc<Self>) -> Result<OwnedSemaphorePermit, TryAcquireError> {
         self.try_acquire_many_owned(1)
     }
 
     /// As [`Semaphore::try_acquire_owned`], for `n` permits at once.
+    #[inline]
     #[track_caller]
     pub fn try_acquire_many_owned(
         self: Arc<Self>,
@@ -205,6 +213,7 @@ impl Semaphore {
     }
 }
 
+#[inline]
 #[track_caller]
 const fn within_limit(permits: usize) -> usize {
     assert!(

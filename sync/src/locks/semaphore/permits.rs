@@ -29,6 +29,7 @@ pub struct OwnedSemaphorePermit {
 macro_rules! permit {
     ([$($lifetime:lifetime)?] $permit:ident, $source:ty, $semaphore:ty) => {
         impl<$($lifetime)?> $permit<$($lifetime)?> {
+            #[inline]
             pub(super) fn new(held: Held<$source>) -> Self {
                 Self { permits: held.granted(), held }
             }
@@ -69,6 +70,7 @@ macro_rules! permit {
         impl<$($lifetime)?> Grant for Result<$permit<$($lifetime)?>, AcquireError> {
             type Lock = $source;
 
+            #[inline]
             fn grant(held: Result<Held<Self::Lock>, Closed>) -> Self {
                 held.map($permit::new).map_err(|Closed| closed())
             }
