@@ -25,6 +25,7 @@ impl TaskId {
     }
 
     /// Identifies code that runs outside any job: its tokio task, or else its thread.
+    #[inline]
     pub(crate) fn foreign() -> Self {
         thread_local!(static THREAD: u64 = number_in(std::thread::current().id()));
         Self(foreign_task().unwrap_or_else(|| Self::THREAD | THREAD.with(|number| *number)))

@@ -168,7 +168,7 @@ impl<L: Source> Held<L> {
     /// For a semaphore: ends the holding without giving the permits back.
     pub(super) fn forget(mut self) {
         let ticket = self.take_ticket();
-        self.lock.raw().forget(ticket);
+        self.lock.raw().end_holding(ticket, true);
     }
 
     /// For a semaphore: moves some permits to a new holding.

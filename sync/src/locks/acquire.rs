@@ -64,14 +64,16 @@ impl Acquire {
         raw: &RawLock,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        let fresh = matches!(self.progress, Progress::Fresh);
-        let ticket = match if fresh { raw.take_seat(&self.terms, job) } else { None } {
-            Some(ticket) => ticket,
-            None => {
-                let manner =
-                    if coop::has_budget_remaining() { Manner::Wait } else { Manner::Queue };
-                ready!(self.step(job, raw, manner(cx.waker())))?
-            }
+        let waker = cx.waker();
+        let manner = || {
+            if coop::has_budget_remaining() { Manner::Wait(waker) } else { Manner::Queue(waker) }
+        };
+        let ticket = match self.progress {
+            Progress::Fresh => match raw.take_seat(&self.terms, job) {
+                Some(ticket) => ticket,
+                None => ready!(self.ask(job, raw, manner()))?,
+            },
+            _ => ready!(self.resume(job, raw, manner()))?,
         };
         if let Poll::Ready(budget) = coop::poll_proceed(cx) {
             budget.made_progress();
@@ -96,46 +98,60 @@ impl Acquire {
             if terms.permits > 0 && raw.is_plainly_taken() {
                 return Err(Denied::Busy);
             }
-            match CancelOnDrop(Self::new(terms), raw).0.step(job, raw, Manner::Try) {
+            match CancelOnDrop(Self::new(terms), raw).0.ask(job, raw, Manner::Try) {
                 Poll::Ready(result) => result.map_err(|Closed| Denied::Closed),
                 Poll::Pending => Err(Denied::Busy),
             }
         })
     }
 
+    /// A request's first step, if the lock's seat will not do.
     #[inline(never)]
-    fn step(
+    fn ask(
         &mut self,
         job: Option<&Arc<Job>>,
         raw: &RawLock,
         manner: Manner<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        if let Progress::Taken(_) = self.progress {
-            return self.hand_over();
-        }
         let (core, terms) = (raw.core(), &self.terms);
-        let step = match self.progress {
-            Progress::Fresh if terms.is_plain() && !trace::watches_locks() => {
-                let yields = matches!(manner, Manner::Queue(_));
-                match if yields { None } else { core.take_unlocked(job, terms) } {
-                    Some(ticket) => return Poll::Ready(Ok(ticket)),
-                    None if trace::watches_waits() => None,
-                    None => core.ask_plainly(raw.front(), job, terms, manner),
-                }
-            }
-            Progress::Plain(node) => core.resume_plainly(raw.front(), node, job, manner),
-            _ => None,
-        };
-        match step {
-            Some(Step::Granted(ticket)) => {
-                self.progress = Progress::Fresh;
+        if terms.is_plain() && !trace::watches_locks() {
+            let yields = matches!(manner, Manner::Queue(_));
+            if let Some(ticket) = if yields { None } else { core.take_unlocked(job, terms) } {
                 return Poll::Ready(Ok(ticket));
             }
-            Some(Step::Waiting(node)) => self.progress = Progress::Plain(node),
-            Some(Step::Refused) => {}
-            None => return self.step_by_protocol(job, raw, manner),
+            let named = |node: Node| self.progress = Progress::Plain(node);
+            if !trace::watches_waits() {
+                match core.ask_plainly(raw.front(), job, terms, manner, named) {
+                    Some(Step::Granted(ticket)) => return Poll::Ready(Ok(ticket)),
+                    Some(Step::Waiting(()) | Step::Refused) => return Poll::Pending,
+                    None => {}
+                }
+            }
         }
-        Poll::Pending
+        self.step_by_protocol(job, raw, manner)
+    }
+
+    #[inline(never)]
+    fn resume(
+        &mut self,
+        job: Option<&Arc<Job>>,
+        raw: &RawLock,
+        manner: Manner<'_>,
+    ) -> Poll<Result<Ticket, Closed>> {
+        match self.progress {
+            Progress::Taken(_) => self.hand_over(),
+            Progress::Plain(node) => {
+                match raw.core().resume_plainly(raw.front(), node, job, manner) {
+                    Some(Step::Granted(ticket)) => {
+                        self.progress = Progress::Fresh;
+                        Poll::Ready(Ok(ticket))
+                    }
+                    Some(_) => Poll::Pending,
+                    None => self.step_by_protocol(job, raw, manner),
+                }
+            }
+            _ => self.step_by_protocol(job, raw, manner),
+        }
     }
 
     #[inline(never)]

@@ -62,14 +62,16 @@ impl RawLock {
     /// The uncontended path.
     #[inline(always)]
     pub(super) fn take_seat(&self, terms: &Terms, job: Option<&Arc<Job>>) -> Option<Ticket> {
+        if !self.seat.is_free() || !terms.is_plain() || trace::watches_locks() {
+            return None;
+        }
         let sharing = match (terms.permits as usize, self.initial_permits()) {
             (0, _) | (_, 0) => return None,
             (asked, all) if asked == all => Sharing::Exclusive,
             (1, _) => Sharing::Shared,
             _ => return None,
         };
-        let free = self.seat.is_free() && terms.is_plain() && !trace::watches_locks();
-        (free && self.seat.try_take(job, sharing, terms)).then_some(Ticket::FRONT)
+        self.seat.try_take(job, sharing, terms).then_some(Ticket::FRONT)
     }
 
     /// Whether the holder of the seat leaves no permit for anyone.
@@ -88,22 +90,25 @@ impl RawLock {
 
     #[inline(never)]
     fn release_in_core(&self, ticket: Ticket) {
-        let core = self.core();
-        if !core.release_unlocked(ticket)
-            && core.release_plainly(self.front(), ticket, false).is_none()
-        {
-            self.operate(|lock| {
-                let permits = lock.end_holding(ticket);
-                lock.state.arbiter.add_permits(permits);
-            });
+        if !self.core.get().is_some_and(|core| core.release_unlocked(ticket)) {
+            self.end_holding(ticket, false);
         }
     }
 
-    /// Ends a holding without giving its permits back.
-    pub(super) fn forget(&self, ticket: Ticket) {
-        if self.core().release_plainly(self.front(), ticket, true).is_none() {
-            self.operate(|lock| lock.end_holding(ticket));
+    /// Gives its permits back, unless they are to be forgotten.
+    #[inline(never)]
+    pub(super) fn end_holding(&self, ticket: Ticket, forget: bool) {
+        if self.core().release_plainly(self.front(), ticket, forget).is_none() {
+            self.end_holding_by_protocol(ticket, forget);
         }
+    }
+
+    #[inline(never)]
+    fn end_holding_by_protocol(&self, ticket: Ticket, forget: bool) {
+        self.operate(|lock| {
+            let permits = lock.end_holding(ticket);
+            lock.state.arbiter.add_permits(if forget { 0 } else { permits });
+        });
     }
 
     pub(super) fn available(&self) -> usize {

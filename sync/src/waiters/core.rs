@@ -2,6 +2,7 @@
 //! have a lock for each key.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Wake;
@@ -19,7 +20,7 @@ use crate::sys::atomic::{AtomicBool, Ordering};
 use crate::sys::{Lock, Site};
 use crate::time::Time;
 
-/// More holders than this at once take the internal lock.
+/// More holders than this at once take the internal lock. It is a power of two.
 const SEATS: usize = 4;
 
 pub(crate) struct Core {
@@ -99,8 +100,20 @@ impl Core {
             return self.lease.retake(job?, terms).then_some(Ticket::to(Whereabouts::Lease));
         }
         let takes = |seat: &Seat| seat.is_free() && seat.try_take(job, Sharing::Shared, terms);
-        let seats = if terms.permits == 1 { self.seats() } else { &[] };
-        seats.iter().position(takes).map(|seat| Ticket::to(Whereabouts::Seat(seat)))
+        self.find_seat(terms, takes).map(|seat| Ticket::to(Whereabouts::Seat(seat)))
+    }
+
+    /// Every other thread looks from the far end, which is mostly in another cache line.
+    #[inline]
+    pub(super) fn find_seat(&self, terms: &Terms, suits: impl Fn(&Seat) -> bool) -> Option<usize> {
+        static THREADS: AtomicU64 = AtomicU64::new(0);
+        thread_local!(static START: Cell<usize> = const { Cell::new(SEATS) });
+        let seats = self.seats.as_deref().filter(|_| terms.permits == 1)?;
+        if START.get() == SEATS {
+            START.set((THREADS.fetch_add(1, Relaxed) % 2) as usize * (SEATS - 1));
+        }
+        let start = START.get() % SEATS;
+        (0..SEATS).map(|step| start ^ step).find(|&seat| suits(&seats[seat]))
     }
 
     /// Ends a holding without the internal lock, if it can.

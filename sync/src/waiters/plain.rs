@@ -10,8 +10,6 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::line::{Line, Stage};
 use super::offers::Offers;
 use super::ticket::Whereabouts;
@@ -48,7 +46,7 @@ pub(super) struct Plain {
 #[derive(Default)]
 struct Later {
     wake: Option<Waker>,
-    more_wakes: Option<SmallVec<[Waker; 16]>>,
+    more_wakes: Vec<Waker>,
     job: Option<Arc<Job>>,
     waker: Option<Waker>,
     lock: Option<Arc<dyn Awaited>>,
@@ -82,11 +80,11 @@ impl Core {
             plain.rest(Some(front));
         }
         drop(inner);
-        later.wake_all();
+        later.run();
         result
     }
 
-    /// A request's first step.
+    /// A request's first step. If it must wait, `named` is told its name.
     #[inline]
     pub(crate) fn ask_plainly(
         self: &Arc<Self>,
@@ -94,7 +92,8 @@ impl Core {
         job: Option<&Arc<Job>>,
         terms: &Terms,
         manner: Manner<'_>,
-    ) -> Option<Step<Node>> {
+        named: impl FnOnce(Node),
+    ) -> Option<Step<()>> {
         let (permits, mut watch) = (terms.permits as usize, false);
         let urgent = job.is_some_and(|job| !job.effective().is_never());
         if urgent && front.seat.available(front.permits).is_some_and(|free| free < permits) {
@@ -109,8 +108,10 @@ impl Core {
                 }
                 if permits == 0 || (plain.line.first().is_none() && plain.free >= permits) {
                     // One that must now yield would keep a seat from those who need it for a moment.
-                    let seats = if matches!(manner, Manner::Queue(_)) { &[] } else { self.seats() };
-                    return Some(Step::Granted(plain.grant(seats, job, terms)));
+                    let seat = self
+                        .find_seat(terms, Seat::can_open)
+                        .filter(|_| !matches!(manner, Manner::Queue(_)));
+                    return Some(Step::Granted(plain.grant(self, seat, job, terms)));
                 }
                 // An urgent job may pass those who wait, or take an offer.
                 let Some(waker) = manner.waker() else { return (!urgent).then_some(Step::Refused) };
@@ -122,10 +123,8 @@ impl Core {
                 plain.waits += 1;
                 // A semaphore's permits can come from anywhere, so it has no deadlocks to find.
                 watch = job.is_some() && self.kind != Kind::Semaphore && plain.begin_watch();
-                Some(Step::Waiting(Node {
-                    name: u64::from(turn) << 32 | u64::from(index),
-                    job: address(job),
-                }))
+                named(Node { name: u64::from(turn) << 32 | u64::from(index), job: address(job) });
+                Some(Step::Waiting(()))
             },
         );
         if watch {
@@ -142,23 +141,32 @@ impl Core {
         node: Node,
         job: Option<&Arc<Job>>,
         manner: Manner<'_>,
-    ) -> Option<Step<Node>> {
+    ) -> Option<Step<()>> {
         let waker = manner.waker().filter(|_| node.job == address(job))?;
         // A job without a yield budget would only give the permits back.
         let may_take = job.is_none() || matches!(manner, Manner::Wait(_));
-        let grant = || {
-            job.inspect(|job| job.end_plain_wait());
-            Some(Step::Granted(Ticket::to(Whereabouts::Plain(node.index()))))
-        };
         if may_take && self.offers.take(node.turn()) {
-            return grant();
+            return Some(Step::Granted(node.granted(job)));
         }
+        self.resume_locked(front, node, job, waker, may_take)
+    }
+
+    /// For a request without an offer, or with one that found no room to be published.
+    #[inline(never)]
+    fn resume_locked(
+        &self,
+        front: Front<'_>,
+        node: Node,
+        job: Option<&Arc<Job>>,
+        waker: &Waker,
+        may_take: bool,
+    ) -> Option<Step<()>> {
         self.plainly(front, |plain, later| {
             let entry = &mut plain.line.nodes[node.index()];
             if entry.stage != Stage::Waiting && may_take {
                 self.offers.take(node.turn());
                 entry.stage = Stage::Held;
-                return grant();
+                return Some(Step::Granted(node.granted(job)));
             }
             job.inspect(|job| job.polled_plainly(node.index() as u32));
             if entry.waker.as_ref().is_none_or(|old| !old.will_wake(waker)) {
@@ -167,7 +175,7 @@ impl Core {
             if entry.stage != Stage::Waiting {
                 later.wake(waker.clone());
             }
-            Some(Step::Waiting(node))
+            Some(Step::Waiting(()))
         })
     }
 
@@ -187,7 +195,7 @@ impl Core {
     }
 
     /// Ends a holding. Its permits are free again unless they are to be forgotten.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn release_plainly(
         &self,
         front: Front<'_>,
@@ -277,12 +285,19 @@ impl Plain {
         }
     }
 
-    fn grant(&mut self, seats: &[Seat], job: Option<&Arc<Job>>, terms: &Terms) -> Ticket {
+    #[inline(never)]
+    fn grant(
+        &mut self,
+        core: &Core,
+        seat: Option<usize>,
+        job: Option<&Arc<Job>>,
+        terms: &Terms,
+    ) -> Ticket {
         self.free -= terms.permits as usize;
-        Ticket::to(match seats.iter().position(Seat::can_open).filter(|_| terms.permits == 1) {
+        Ticket::to(match seat {
             Some(seat) => {
                 self.open_seats += 1;
-                seats[seat].open_for(job, terms);
+                core.seats()[seat].open_for(job, terms);
                 Whereabouts::Seat(seat)
             }
             None => Whereabouts::Plain(self.line.add(
@@ -312,6 +327,7 @@ impl Plain {
     }
 
     /// Closes a seat, and makes its holder a node.
+    #[inline(never)]
     fn adopt(&mut self, seat: &Seat, permits: usize) {
         if let Some(holder) = seat.close() {
             let (permits, owned) = (holder.permits(permits), holder.owned);
@@ -334,6 +350,7 @@ impl Plain {
     }
 
     /// With no node in use: frees their memory, and opens the front seat if it can have every permit.
+    #[inline(never)]
     pub(super) fn rest(&mut self, front: Option<Front<'_>>) {
         self.line = Line::EMPTY;
         if let Some(front) =
@@ -349,15 +366,21 @@ impl Later {
     fn wake(&mut self, waker: Waker) {
         match self.wake {
             None => self.wake = Some(waker),
-            Some(_) => self.more_wakes.get_or_insert_default().push(waker),
+            Some(_) => {
+                self.more_wakes.reserve(if self.more_wakes.is_empty() { 16 } else { 1 });
+                self.more_wakes.push(waker);
+            }
         }
     }
 
     #[inline(always)]
-    fn wake_all(&mut self) {
-        if let Some(waker) = self.wake.take() {
+    fn run(self) {
+        let Self { wake, more_wakes, job: _job, waker: _waker, lock: _lock } = self;
+        if let Some(waker) = wake {
             waker.wake();
-            self.more_wakes.iter_mut().for_each(|more| more.drain(..).for_each(Waker::wake));
+        }
+        if !more_wakes.is_empty() {
+            more_wakes.into_iter().for_each(Waker::wake);
         }
     }
 }
@@ -366,6 +389,12 @@ impl Node {
     #[inline]
     pub(super) fn index(self) -> usize {
         self.name as u32 as usize
+    }
+
+    #[inline]
+    fn granted(self, job: Option<&Arc<Job>>) -> Ticket {
+        job.inspect(|job| job.end_plain_wait());
+        Ticket::to(Whereabouts::Plain(self.index()))
     }
 
     #[inline]
