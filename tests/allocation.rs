@@ -4,7 +4,7 @@
 mod support;
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use presync::sync::{Mutex, RwLock};
 use presync::task::{Builder, MissPolicy};
@@ -16,15 +16,19 @@ struct Counting;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
 
+static BYTES: AtomicUsize = AtomicUsize::new(0);
+
 // SAFETY: it is the system's allocator.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.fetch_add(1, SeqCst);
+        BYTES.fetch_add(layout.size(), SeqCst);
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, at: *mut u8, layout: Layout) {
+        BYTES.fetch_sub(layout.size(), SeqCst);
         // SAFETY: as above.
         unsafe { System.dealloc(at, layout) }
     }
@@ -62,6 +66,41 @@ fn the_uncontended_path_allocates_nothing() {
     });
 }
 
+/// With urgent waiters a lock steps up to the protocol, whose state it then passes on.
+fn a_lock_that_has_been_contended_keeps_little() {
+    for urgency in [None, Some(1)] {
+        let books = Vec::from_iter((0..1100).map(|_| RwLock::new(())));
+        let contend = |book: &RwLock<()>| {
+            let writing = book.try_write().unwrap();
+            let mut readers = Vec::from_iter((0..20).map(|_| hand(urgency, book.read())));
+            assert!(readers.iter_mut().all(|reader| reader.poll().is_pending()));
+            drop(writing);
+            assert!(readers.iter_mut().all(|reader| reader.poll().is_ready()));
+        };
+        books[..100].iter().for_each(contend);
+        let before = BYTES.load(SeqCst);
+        books[100..].iter().for_each(contend);
+        let each = (BYTES.load(SeqCst) - before) / 1000;
+        assert!(each <= 256, "{each} bytes");
+    }
+}
+
+fn jobs_that_contend_without_claims_allocate_nothing() {
+    let (mutex, mut steps) = (shared(Mutex::new(())), Steps::default());
+    let mut job = hand(1, async {
+        loop {
+            drop(mutex.lock().await);
+            presync::yield_now().await;
+        }
+    });
+    while steps.still_allocate() {
+        let held = mutex.try_lock().unwrap();
+        assert!(job.poll().is_pending() && !job.is_woken());
+        drop(held);
+        assert!(job.is_woken() && job.poll().is_pending());
+    }
+}
+
 /// The controller waits for the lock in most periods, among many timers.
 fn a_period_allocates_nothing() {
     let (runtime, state) = (runtime(2, Preemption::Auto), shared(Mutex::new(0)));
@@ -94,6 +133,8 @@ fn a_period_allocates_nothing() {
 
 #[test]
 fn warm_paths_allocate_nothing() {
+    a_lock_that_has_been_contended_keeps_little();
+    jobs_that_contend_without_claims_allocate_nothing();
     the_uncontended_path_allocates_nothing();
     a_period_allocates_nothing();
     // A subscriber of warnings makes each job keep an account of its time.

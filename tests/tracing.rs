@@ -97,6 +97,22 @@ fn a_miss_splits_its_response_time_and_names_the_holder() {
 }
 
 #[test]
+fn a_job_that_stays_late_is_reported_once_while_it_runs() {
+    simulate(2, async {
+        named("nearly", 50, until(120));
+        named("endless", 60, std::future::pending::<()>());
+        until(250).await;
+        assert_eq!(own("late").len(), 1);
+        until(5000).await;
+    });
+    let [late] = &own("late")[..] else { panic!("{:?}", own("late")) };
+    assert_eq!(
+        fields(late, ["level", "task.name", "deadline_ns"]),
+        json!(["WARN", "endless", 60 * MS])
+    );
+}
+
+#[test]
 fn a_lock_tells_its_story() {
     simulate(2, async {
         let map = shared(Mutex::new(()).with_name("map").with_patience(ms(2)));

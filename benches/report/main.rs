@@ -6,6 +6,7 @@
 
 #[cfg(target_os = "linux")]
 mod latency;
+mod locks;
 #[cfg(target_os = "linux")]
 mod memory;
 mod overload;
@@ -25,6 +26,7 @@ type Section = (&'static str, fn() -> String);
 
 const SECTIONS: &[Section] = &[
     ("throughput", throughput::table),
+    ("locks", locks::table),
     #[cfg(target_os = "linux")]
     ("cost", sockets::cost),
     #[cfg(target_os = "linux")]

@@ -6,10 +6,10 @@ use std::time::Duration;
 use presync::{Deadline, Preemption};
 
 use crate::support::runtimes::{Due, NoDeadline, OwnDeadline, Presync, Smol, Tokio, start_presync};
-use crate::support::workloads::{ALL, Workload, timer_lateness};
+use crate::support::workloads::{ALL, timer_lateness};
 use crate::{markdown, percentile, process_time};
 
-const ROUNDS: usize = 21;
+pub const ROUNDS: usize = 21;
 
 struct SharedDeadline;
 
@@ -22,17 +22,25 @@ impl Due for SharedDeadline {
 
 /// A contender's nanoseconds per operation, round by round.
 #[derive(Default)]
-struct Times {
-    wall: Vec<f64>,
+pub struct Times {
+    pub wall: Vec<f64>,
     processor: Vec<f64>,
 }
 
-fn race<const N: usize>(
-    workload: Workload,
+impl Times {
+    /// The peer's time over this, and in brackets the same for processor time.
+    pub fn against(&self, peer: &Self) -> String {
+        let processor = ratio(&peer.processor, &self.processor);
+        format!("{:.2} ({processor:.2})", ratio(&peer.wall, &self.wall))
+    }
+}
+
+pub fn race<const N: usize>(
+    operations: u32,
     rounds: usize,
     contenders: [&dyn Fn() -> Duration; N],
 ) -> [Times; N] {
-    let each = |time: Duration| time.as_nanos() as f64 / f64::from(workload.operations());
+    let each = |time: Duration| time.as_nanos() as f64 / f64::from(operations);
     let mut times = contenders.map(|_| Times::default());
     for _ in 0..rounds {
         for (times, run) in times.iter_mut().zip(contenders) {
@@ -54,7 +62,7 @@ pub fn table() -> String {
         (Tokio::start(), start_presync(Preemption::Auto), start_presync(Preemption::Off));
     let rows = ALL.map(|(name, workload)| {
         let [tokio, deadlines, cooperative, shared, background, smol] = race(
-            workload,
+            workload.operations(),
             ROUNDS,
             [
                 &|| tokio.block_on(workload.run::<Tokio>()),
@@ -65,11 +73,9 @@ pub fn table() -> String {
                 &|| futures::executor::block_on(workload.run::<Smol>()),
             ],
         );
-        let cell = |times: &Times| {
-            let processor = ratio(&tokio.processor, &times.processor);
-            format!("{:.2} ({processor:.2})", ratio(&tokio.wall, &times.wall))
-        };
-        let cells = [&deadlines, &shared, &background, &smol].map(cell).join(" | ");
+        let cells = [&deadlines, &shared, &background, &smol]
+            .map(|times| times.against(&tokio))
+            .join(" | ");
         let preempting = ratio(&cooperative.wall, &deadlines.wall);
         format!("{name} | {:.0} | {cells} | {preempting:.2}", percentile(&tokio.wall, 50))
     });
@@ -106,8 +112,11 @@ pub fn with_timeline() -> String {
     let measure = || {
         workloads.map(|(_, workload)| {
             percentile(
-                &race(workload, 3, [&|| runtime.block_on(workload.run::<Presync<OwnDeadline>>())])
-                    [0]
+                &race(
+                    workload.operations(),
+                    3,
+                    [&|| runtime.block_on(workload.run::<Presync<OwnDeadline>>())],
+                )[0]
                 .wall,
                 50,
             )
@@ -134,7 +143,7 @@ pub fn repeat(runtime: &str, name: &str) {
         ALL.iter().find(|workload| workload.0.starts_with(name)).expect("a workload's name").1;
     let (tokio, presync) = (Tokio::start(), start_presync(Preemption::Auto));
     let [times] = race(
-        workload,
+        workload.operations(),
         5,
         [&|| match runtime {
             "tokio" => tokio.block_on(workload.run::<Tokio>()),

@@ -127,3 +127,21 @@ fn bad_input_is_refused_with_its_place_and_cause() {
         assert!(ran.status == 2 && ran.error.contains(cause), "{}", ran.error);
     }
 }
+
+#[test]
+fn a_hold_that_fits_no_gap_starves_unless_the_set_has_a_patience() {
+    let section =
+        |length| format!(r#"[{{"lock": "state"}}, {{"run": {length}}}, {{"unlock": "state"}}]"#);
+    let tasks = format!(
+        r#""processors": 2, "horizon": 200, "tasks": [
+        {{"name": "long", "offset": 5, "deadline": 1000, "steps": {}}},
+        {{"period": 10, "deadline": 3, "announce": true, "tolerance": 1, "steps": {}}}]"#,
+        section(15),
+        section(1)
+    );
+    let patient = format!(r#"{{"patience": "30ms", {tasks}}}"#);
+    let finish = |set: &str| presync("simulate - --json", set).json()["jobs"][0]["finish"].as_u64();
+    assert_eq!([finish(&format!("{{{tasks}}}")), finish(&patient)], [None, Some(56)]);
+    assert!(presync("analyze -", &patient).out.contains("have a patience"));
+    assert!(presync("simulate -", patient.replace("30ms", "0ms")).error.contains("patience"));
+}

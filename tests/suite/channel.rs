@@ -67,3 +67,38 @@ fn a_full_or_closed_channel_gives_the_message_back() {
         (Ok(1), Err(TryRecvError::Disconnected))
     );
 }
+
+#[test]
+fn a_message_follows_what_its_sender_inherits_until_it_is_handled() {
+    simulation(1).run(async {
+        let ((sender, mut receiver), seen) = (deadline_channel::channel(8), Log::new());
+        sender.send("unrelated").await.unwrap();
+        let sending = presync::spawn(async move { (sender.send("mine").await, until(100).await) });
+        job(50, async { (until(1).await, presync::time::timeout(ms(3), sending).await) });
+        let actor = job(None, async move {
+            until(2).await;
+            seen.push((receiver.recv().await, Deadline::current()));
+            until(5).await;
+            seen.push((None, Deadline::current()));
+        });
+        until(6).await;
+        ends([actor]).await;
+        assert_eq!(seen.entries(), [(Some("mine"), Some(at(50).into())), (None, None)]);
+    });
+}
+
+#[test]
+fn an_actor_that_writes_to_itself_keeps_no_deadline_whose_cause_is_gone() {
+    simulation(1).run(async {
+        let (sender, mut receiver) = deadline_channel::channel(8);
+        assert!(receiver.try_recv().is_err());
+        sender.send(()).await.unwrap();
+        let other = sender.clone();
+        let sending = presync::spawn(async move { (other.send(()).await, until(100).await) });
+        job(50, async { (until(1).await, presync::time::timeout(ms(3), sending).await) });
+        until(2).await;
+        assert_eq!(Deadline::current(), Some(at(50).into()));
+        until(5).await;
+        assert_eq!(Deadline::current(), None);
+    });
+}

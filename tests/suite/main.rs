@@ -3,10 +3,12 @@
 mod analysis;
 mod blocking;
 mod channel;
+mod claims;
 mod current_thread;
 mod futurelock;
 mod inheritance;
 mod join_set;
+mod layers;
 mod libraries;
 mod migration;
 mod mutex;
@@ -14,6 +16,7 @@ mod overload;
 #[cfg(target_os = "linux")]
 mod pausing;
 mod periodic;
+mod plain;
 mod preemption;
 mod properties;
 mod protocol;
@@ -24,6 +27,7 @@ mod rwlock;
 mod scheduling;
 mod semaphore;
 mod simulation;
+mod statements;
 #[path = "../support/mod.rs"]
 mod support;
 mod timers;

@@ -121,3 +121,38 @@ fn a_background_share_and_a_late_job_both_get_turns() {
         assert_eq!(runtime.block_on(async { late.await.unwrap().unwrap().await.unwrap() }), None);
     }
 }
+
+#[test]
+fn a_job_that_is_late_is_counted_once_whether_or_not_it_ends() {
+    let mut simulation = simulation(3);
+    let handle = simulation.handle().clone();
+    handle.spawn_with_deadline(ms(50), presync::time::sleep(ms(80)));
+    handle.spawn(async { presync::with_deadline(ms(50), std::future::pending::<()>()).await });
+    handle.spawn(async {
+        let mut cycle = presync::Periodic::new(ms(50));
+        (cycle.next().await, std::future::pending::<()>().await)
+    });
+    let misses = [40, 20, 1000]
+        .map(|step| (simulation.run_for(ms(step)), simulation.metrics().total.misses).1);
+    assert_eq!(misses, [0, 3, 3]);
+}
+
+#[test]
+fn a_late_scope_that_moves_to_another_task_is_counted_once() {
+    simulation(1).run(async {
+        let mut scope = Box::pin(presync::with_deadline(ms(5), until(20)));
+        assert!(futures::poll!(&mut scope).is_pending());
+        until(10).await;
+        let misses = || presync::Handle::current().metrics().total.misses;
+        assert_eq!(misses(), 1);
+        presync::spawn(scope).await.unwrap();
+        assert_eq!(misses(), 1);
+    });
+}
+
+#[test]
+fn a_job_in_one_endless_poll_is_counted_too() {
+    let runtime = runtime(1, presync::Preemption::Off);
+    let _job = compute(&runtime, ms(1).into());
+    eventually(|| runtime.metrics().total.misses == 1);
+}

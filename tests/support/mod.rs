@@ -36,6 +36,10 @@ pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
+pub fn us(micros: u64) -> Duration {
+    Duration::from_micros(micros)
+}
+
 pub fn simulation(processors: usize) -> Simulation {
     watchdog();
     Simulation::new(processors)

@@ -38,10 +38,10 @@ use tokio::sync::TryAcquireError;
 pub use tokio::sync::mpsc::error::{SendError, TryRecvError, TrySendError};
 use tokio::task::coop;
 
-use self::order::Order;
+use self::order::{Message, Order};
 use crate::job::{Effect, Effects};
 use crate::locks::{Semaphore, SemaphorePermit};
-use crate::protocol::Key;
+
 use crate::sys::Lock;
 use crate::time::{Deadline, Time};
 
@@ -107,7 +107,7 @@ impl<T> Sender<T> {
     ///
     /// Fails, with the message, if the receiver is closed. Dropping the future drops the message.
     pub async fn send(&self, message: T) -> Result<(), SendError<T>> {
-        struct Blocked<'a>(&'a Arc<Order>, Key);
+        struct Blocked<'a>(&'a Arc<Order>, Message);
         impl Drop for Blocked<'_> {
             fn drop(&mut self) {
                 Effects::after(|effects| self.0.remove(self.1, effects));

@@ -1,37 +1,72 @@
 //! The order of a channel's messages, and the deadline that they lend to its receiver.
 //!
 //! A message is at least as urgent as when it was sent, and follows whatever its sender is lent
-//! until it has been handled.
+//! until it has been handled. That never changes the order of one sender's messages, so only each
+//! sender's first is ranked against the others.
 
 use std::any::Any;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use crate::job::{Awaited, Effect, Effects, Job, Loan};
-use crate::protocol::{Key, Need, Queue, Rank};
+use crate::protocol::Key;
 use crate::sys::Lock;
 use crate::time::Time;
 
 pub(super) struct Order(Lock<State>);
 
+/// A job's address, or zero for all code outside any job.
+type SenderId = usize;
+
+/// Names a message. One sender's sort in the order in which they come out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Message {
+    sender: SenderId,
+    sent: Time,
+    number: u64,
+}
+
+/// Whose deadline one is.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Lender {
+    Message(u64),
+    Sender(SenderId),
+}
+
 struct State {
-    /// By urgency, and then by the deadline at sending. Only messages that can be received need
-    /// no room.
-    queue: Queue<Entry>,
-    handling: Option<Key>,
+    /// The messages that can be received, and where the channel keeps each.
+    queued: BTreeMap<Message, usize>,
+    firsts: BTreeSet<First>,
+    /// Those with a message that is queued, being handled, or waiting for room.
+    senders: BTreeMap<SenderId, Sender>,
+    deadlines: BTreeSet<(Time, Lender)>,
+    handling: Option<Message>,
+    issued: u64,
     loan: Loan,
 }
 
-struct Entry {
+/// By urgency, and then as they would be without inheritance.
+type First = (Time, Time, u64, SenderId);
+
+struct Sender {
     /// With the edge in its links.
-    sender: Option<(Arc<Job>, usize)>,
-    /// Where the channel keeps the message, once it has it.
-    slot: usize,
+    job: Option<(Arc<Job>, usize)>,
+    deadline: Time,
+    messages: usize,
+    first: Option<First>,
 }
 
 impl Order {
     pub(super) fn new() -> Arc<Self> {
-        Arc::new(Self(Lock::new(State { queue: Queue::new(), handling: None, loan: Loan::NONE })))
+        Arc::new(Self(Lock::new(State {
+            queued: BTreeMap::new(),
+            firsts: BTreeSet::new(),
+            senders: BTreeMap::new(),
+            deadlines: BTreeSet::new(),
+            handling: None,
+            issued: 0,
+            loan: Loan::NONE,
+        })))
     }
 
     /// Makes a change, and brings what the receiver inherits up to date.
@@ -42,8 +77,9 @@ impl Order {
     ) -> R {
         let state = &mut *self.0.lock();
         let result = change(state, effects);
-        let first = state.queue.first().map(|first| state.queue.place(first).0);
-        state.loan.set_deadline(first.map_or(Time::NEVER, |rank| rank.urgency), effects);
+        state
+            .loan
+            .set_deadline(state.deadlines.first().map_or(Time::NEVER, |first| first.0), effects);
         result
     }
 
@@ -53,44 +89,37 @@ impl Order {
         sent: Time,
         slot: Option<usize>,
         effects: &mut Effects,
-    ) -> Key {
-        self.change(effects, |State { queue, .. }, _| {
-            let need = if slot.is_some() { Need::of(Duration::ZERO) } else { Need::ABSENT };
-            let entry = Entry { sender: None, slot: slot.unwrap_or_default() };
-            let key = queue.insert(Rank { urgency: sent, tie: sent }, need, Time::NEVER, entry);
-            if slot.is_none() {
-                // A search for the next message must not have to walk past many senders.
-                queue.index();
+    ) -> Message {
+        self.change(effects, |state, _| {
+            let sender = Job::with_current(|job| state.count_sender(self, job));
+            state.issued += 1;
+            let message = Message { sender, sent, number: state.issued };
+            state.lend(sent, Lender::Message(message.number));
+            if let Some(slot) = slot {
+                state.queued.insert(message, slot);
+                state.rank_first_of(sender);
             }
-            if let Some(job) = Job::with_current(|job| job.cloned()) {
-                let (edge, deadline) = job.add_entry(Arc::clone(self) as _, key);
-                queue.entry_mut(key).sender = Some((job, edge));
-                if deadline < sent {
-                    queue.rerank(key, Rank { urgency: deadline, tie: sent });
-                }
-            }
-            key
+            message
         })
     }
 
-    pub(super) fn remove(self: &Arc<Self>, key: Key, effects: &mut Effects) {
-        self.change(effects, |state, effects| state.remove(self, key, effects));
+    /// For a message that no longer waits for room.
+    pub(super) fn remove(self: &Arc<Self>, message: Message, effects: &mut Effects) {
+        self.change(effects, |state, effects| state.remove(self, Some(message), effects));
     }
 
     /// Ends the handling of the last message, and has the current job begin that of the next.
     pub(super) fn next(self: &Arc<Self>, effects: &mut Effects) -> Option<usize> {
         self.change(effects, |state, effects| {
             Job::with_current(|job| state.loan.set_borrower(job, effects));
-            state.handling.take().inspect(|&last| state.remove(self, last, effects));
-            let key = state.queue.next_within(None, Need::UNLIMITED)?;
-            state.handling = Some(key);
-            Some(state.queue.entry(key).slot)
+            state.handle_next(self, effects)
         })
     }
 
     pub(super) fn done(self: &Arc<Self>, effects: &mut Effects) {
         self.change(effects, |state, effects| {
-            state.handling.take().inspect(|&last| state.remove(self, last, effects));
+            let last = state.handling.take();
+            state.remove(self, last, effects);
         });
     }
 
@@ -98,49 +127,97 @@ impl Order {
     pub(super) fn clear(self: &Arc<Self>, effects: &mut Effects) {
         self.change(effects, |state, effects| {
             state.loan.set_borrower(None, effects);
-            state.handling = None;
-            while let Some(key) = state.queue.next_within(None, Need::UNLIMITED) {
-                state.remove(self, key, effects);
-            }
+            while state.handle_next(self, effects).is_some() {}
         });
     }
 }
 
 impl State {
-    fn remove(&mut self, order: &Arc<Order>, key: Key, effects: &mut Effects) {
-        let urgency = self.queue.place(key).0.urgency;
-        if let Some((job, edge)) = self.queue.remove(key).sender {
-            job.remove_entry(edge, order, key);
-            effects.push(Effect::DropJob(job));
+    fn lend(&mut self, deadline: Time, lender: Lender) {
+        if !deadline.is_never() {
+            self.deadlines.insert((deadline, lender));
         }
-        self.doubt(urgency, effects);
     }
 
-    /// A message no longer has this urgency. One that still does may have it only from the receiver.
-    fn doubt(&self, lost: Time, effects: &mut Effects) {
-        let first = self.queue.first().map(|first| self.queue.place(first).0);
-        if first.is_some_and(|rank| rank.urgency == lost && lost < rank.tie) {
+    fn stop_lending(&mut self, deadline: Time, lender: Lender, effects: &mut Effects) {
+        // A sender that still has this deadline may have it only from the receiver.
+        if self.deadlines.remove(&(deadline, lender))
+            && matches!(self.deadlines.first(), Some(&(same, Lender::Sender(_))) if same == deadline)
+        {
             self.loan.doubt(effects);
+        }
+    }
+
+    fn count_sender(&mut self, order: &Arc<Order>, job: Option<&Arc<Job>>) -> SenderId {
+        let id = job.map_or(0, |job| Arc::as_ptr(job).addr());
+        if let Some(sender) = self.senders.get_mut(&id) {
+            sender.messages += 1;
+            return id;
+        }
+        let tied = job.map(|job| (job, job.add_entry(Arc::clone(order) as _, Key::FIRST)));
+        let deadline = tied.map_or(Time::NEVER, |(_, (_, deadline))| deadline);
+        let job = tied.map(|(job, (edge, _))| (Arc::clone(job), edge));
+        self.senders.insert(id, Sender { job, deadline, messages: 1, first: None });
+        self.lend(deadline, Lender::Sender(id));
+        id
+    }
+
+    fn rank_first_of(&mut self, id: SenderId) {
+        let sender = self.senders.get_mut(&id).expect("it has a message");
+        let from = Message { sender: id, sent: Time::DAWN, number: 0 };
+        let first = self
+            .queued
+            .range(from..)
+            .next()
+            .map(|(first, _)| first)
+            .filter(|first| first.sender == id);
+        let first =
+            first.map(|first| (first.sent.min(sender.deadline), first.sent, first.number, id));
+        if first != sender.first {
+            std::mem::replace(&mut sender.first, first).inspect(|old| _ = self.firsts.remove(old));
+            self.firsts.extend(first);
+        }
+    }
+
+    fn handle_next(&mut self, order: &Arc<Order>, effects: &mut Effects) -> Option<usize> {
+        let next =
+            self.firsts.first().map(|&(_, sent, number, sender)| Message { sender, sent, number });
+        let last = std::mem::replace(&mut self.handling, next);
+        self.remove(order, last, effects);
+        let slot = self.queued.remove(&next?);
+        self.rank_first_of(next?.sender);
+        slot
+    }
+
+    /// For a message that is not queued.
+    fn remove(&mut self, order: &Arc<Order>, message: Option<Message>, effects: &mut Effects) {
+        let Some(Message { sender: id, sent, number }) = message else { return };
+        self.stop_lending(sent, Lender::Message(number), effects);
+        let sender = self.senders.get_mut(&id).expect("it has a message");
+        sender.messages -= 1;
+        if sender.messages == 0 {
+            let Sender { job, deadline, .. } = self.senders.remove(&id).expect("found above");
+            self.stop_lending(deadline, Lender::Sender(id), effects);
+            if let Some((job, edge)) = job {
+                job.remove_entry(edge, order, Key::FIRST);
+                effects.push(Effect::DropJob(job));
+            }
         }
     }
 }
 
 impl Awaited for Order {
-    fn follow(self: Arc<Self>, _: &Arc<Job>, keys: &[Key], deadline: Time, effects: &mut Effects) {
+    fn follow(self: Arc<Self>, job: &Arc<Job>, _: &[Key], deadline: Time, effects: &mut Effects) {
         self.change(effects, |state, effects| {
-            let mut lost = Time::NEVER;
-            for &key in keys {
-                let Some((old, _)) = state.queue.contains(key).then(|| state.queue.place(key))
-                else {
-                    continue;
-                };
-                let urgency = deadline.min(old.tie);
-                if urgency != old.urgency {
-                    state.queue.rerank(key, Rank { urgency, ..old });
-                    lost = lost.min(if urgency > old.urgency { old.urgency } else { Time::NEVER });
-                }
+            let id = Arc::as_ptr(job).addr();
+            if let Some(sender) =
+                state.senders.get_mut(&id).filter(|sender| sender.deadline != deadline)
+            {
+                let old = std::mem::replace(&mut sender.deadline, deadline);
+                state.lend(deadline, Lender::Sender(id));
+                state.stop_lending(old, Lender::Sender(id), effects);
+                state.rank_first_of(id);
             }
-            state.doubt(lost, effects);
         });
         effects.push(Effect::DropLock(self));
     }

@@ -26,6 +26,8 @@ pub struct Activation {
     /// The task's ledger at the first poll, if misses are being explained.
     opening: Option<Box<Breakdown>>,
     watched: Option<Watched>,
+    /// Its miss was counted while it was in another task.
+    counted: bool,
 }
 
 impl Activation {
@@ -36,7 +38,14 @@ impl Activation {
             return None;
         }
         events::release(job, release, deadline);
-        Some(Self { release, deadline, started: Time::NEVER, opening: None, watched: None })
+        Some(Self {
+            release,
+            deadline,
+            started: Time::NEVER,
+            opening: None,
+            watched: None,
+            counted: false,
+        })
     }
 
     /// When the job is due.
@@ -57,7 +66,7 @@ impl Activation {
     /// Has a miss counted and reported while the job goes on.
     #[inline]
     pub fn watch(&mut self, job: &Arc<Job>) {
-        if self.watched.is_none() {
+        if self.watched.is_none() && !self.counted {
             self.watched = job.host().map(|host| host.watch(job, self.deadline));
         }
     }
@@ -65,14 +74,16 @@ impl Activation {
     /// Says whether its miss has been counted.
     #[inline]
     fn unwatch(&self, job: &Job) -> bool {
-        self.watched
-            .is_some_and(|watched| job.host().is_some_and(|host| host.unwatch(job, watched)))
+        self.counted
+            || self
+                .watched
+                .is_some_and(|watched| job.host().is_some_and(|host| host.unwatch(job, watched)))
     }
 
-    /// Closes the account without counting the job.
-    pub fn abandon(self, job: &Job) {
-        self.unwatch(job);
-        if let Some(opening) = self.opening {
+    /// Leaves `job`, to be started again as part of another task.
+    pub(super) fn leave(&mut self, job: &Job) {
+        (self.counted, self.watched) = (self.unwatch(job), None);
+        if let Some(opening) = self.opening.take() {
             job.root().close_ledger(opening, self.started);
         }
     }

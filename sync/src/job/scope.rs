@@ -80,19 +80,20 @@ impl Scope {
     /// The scope's job, made afresh if the future has moved to another task.
     fn enter(&mut self) -> &Arc<Job> {
         Job::with_current(|parent| {
+            let mut moved = None;
             if let Some((job, _)) = &self.entered {
                 if job.parent().map(Arc::as_ptr) == parent.map(Arc::as_ptr) {
                     return;
                 }
-                if let Some(activation) = self.activation.take() {
-                    activation.abandon(job);
-                }
+                moved = self.activation.take();
+                moved.iter_mut().for_each(|activation| activation.leave(job));
                 self.leave(Outcome::Cancelled);
             }
             let job = Job::scope(parent, self.site);
             job.set_deadline(self.deadline);
             let enclosure = parent.map(|parent| Dependency::new(parent, &job, Tie::Encloses));
-            self.activation = Activation::release(&job, self.release, self.deadline);
+            self.activation =
+                moved.or_else(|| Activation::release(&job, self.release, self.deadline));
             if let Some(activation) = &mut self.activation {
                 activation.start(&job, now());
                 activation.watch(&job);

@@ -75,15 +75,17 @@ impl Acquire {
             },
             _ => ready!(self.resume(job, raw, manner()))?,
         };
+        // Recorded first, since this may call a waker that panics.
+        self.progress = Progress::Taken(ticket);
         if let Poll::Ready(budget) = coop::poll_proceed(cx) {
             budget.made_progress();
+            self.progress = Progress::Fresh;
             return Poll::Ready(Ok(ticket));
         }
         // With tokio's yield budget used up, the request keeps the lock as tokio's would. A job's
         // does not: were this future then parked, no review could take the permits back from it.
-        match job {
-            Some(_) => raw.release(ticket),
-            None => self.progress = Progress::Taken(ticket),
+        if job.is_some() {
+            self.withdraw(raw);
         }
         Poll::Pending
     }
@@ -142,10 +144,7 @@ impl Acquire {
             Progress::Taken(_) => self.hand_over(),
             Progress::Plain(node) => {
                 match raw.core().resume_plainly(raw.front(), node, job, manner) {
-                    Some(Step::Granted(ticket)) => {
-                        self.progress = Progress::Fresh;
-                        Poll::Ready(Ok(ticket))
-                    }
+                    Some(Step::Granted(ticket)) => Poll::Ready(Ok(ticket)),
                     Some(_) => Poll::Pending,
                     None => self.step_by_protocol(job, raw, manner),
                 }

@@ -1,4 +1,4 @@
-//! Loom models of the lock word, the lease, cancellation and inheritance.
+//! Loom models of the seats, the plain queue, the step up, the lease, cancellation and inheritance.
 //!
 //! Loom's threads share the real thread's locals, so each request is told its job.
 
@@ -11,9 +11,11 @@ use std::time::Duration;
 use loom::cell::Cell;
 use loom::thread;
 
-use super::{Acquire, Kind, RawLock, Terms, Ticket};
-use crate::job::{Host, Job, Rules, Sample};
+use super::acquire::Acquire;
+use super::raw::RawLock;
+use crate::job::{Host, Job, Kind, Rules, Sample, Watched};
 use crate::time::{Clock, Time, now};
+use crate::waiters::{Terms, Ticket};
 
 struct Shared {
     raw: RawLock,
@@ -36,16 +38,26 @@ impl Host for Idle {
     }
     fn reprioritize(&self, _: &Job) {}
     fn record(&self, _: &Job, _: Sample) {}
+    fn watch(&self, _: &Arc<Job>, _: Time) -> Watched {
+        unreachable!("no job is started")
+    }
+    fn unwatch(&self, _: &Job, _: Watched) -> bool {
+        unreachable!("no job is started")
+    }
 }
 
 fn model(check: impl Fn(Arc<Shared>) + Send + Sync + 'static) {
+    model_of(Kind::Mutex, 1, check);
+}
+
+fn model_of(kind: Kind, permits: usize, check: impl Fn(Arc<Shared>) + Send + Sync + 'static) {
     let mut model = loom::model::Builder::new();
     (model.preemption_bound, model.max_branches, model.max_duration) =
         (Some(2), 10_000, Some(Duration::from_secs(100)));
     #[expect(clippy::arc_with_non_send_sync, reason = "loom's threads are one real thread")]
     model.check(move || {
         check(Arc::new(Shared {
-            raw: RawLock::new(Kind::Mutex, 1, Location::caller()),
+            raw: RawLock::new(kind, permits, Location::caller()),
             count: Cell::new(0),
         }))
     });
@@ -92,7 +104,7 @@ fn beside(shared: &Arc<Shared>, run: impl FnOnce(&Shared) + 'static) -> thread::
 }
 
 #[test]
-fn the_word_passes_to_the_core_and_back() {
+fn the_seat_passes_to_the_core_and_back() {
     model(|shared| {
         let (holder, other) =
             (job(None), beside(&shared, |shared| shared.increment(request(), None)));
@@ -142,6 +154,54 @@ fn a_deadline_gained_while_joining_the_queue_reaches_the_holder() {
         assert_eq!(holder.effective(), deadline);
         waiting.cancel(&shared.raw);
         assert_eq!(holder.effective(), Time::NEVER);
+        shared.raw.release(held);
+    });
+}
+
+#[test]
+fn a_writer_closes_the_seats_of_readers_that_come_and_go() {
+    model_of(Kind::RwLock, 3, |shared| {
+        let read = |shared: &Shared| {
+            let ticket = shared.lock(request(), None);
+            shared.count.get();
+            shared.raw.release(ticket);
+        };
+        // The second reader opens a seat.
+        let both = [(); 2].map(|()| shared.lock(request(), None));
+        both.into_iter().for_each(|ticket| shared.raw.release(ticket));
+        let reader = beside(&shared, move |shared| (read(shared), read(shared)).0);
+        shared.increment(Acquire::new(Terms::new(Location::caller(), 3, false)), None);
+        reader.join().unwrap();
+        assert_eq!((shared.count.get(), shared.raw.available()), (1, 3));
+    });
+}
+
+#[test]
+fn an_offer_is_taken_or_moves_to_the_protocol_but_not_both() {
+    model(|shared| {
+        let (urgent, held) = (job(Some(1)), shared.lock(request(), None));
+        let waiting = shared.enqueue(None);
+        let waiter = beside(&shared, |shared| shared.increment(waiting, None));
+        shared.count.set(1);
+        shared.raw.release(held);
+        shared.increment(request(), Some(&urgent));
+        waiter.join().unwrap();
+        assert_eq!((shared.count.get(), shared.raw.available()), (3, 1));
+    });
+}
+
+#[test]
+fn a_deadline_gained_while_waiting_again_for_the_same_lock_reaches_the_holder() {
+    model(|shared| {
+        let (holder, waiter, deadline) = (job(None), job(None), job(Some(1)).own());
+        let held = shared.lock(request(), Some(&holder));
+        shared.enqueue(Some(&waiter)).cancel(&shared.raw);
+        let raised = Arc::clone(&waiter);
+        let raiser = thread::spawn(move || raised.set_deadline(deadline));
+        let mut waiting = shared.enqueue(Some(&waiter));
+        raiser.join().unwrap();
+        assert_eq!(holder.effective(), deadline);
+        waiting.cancel(&shared.raw);
         shared.raw.release(held);
     });
 }

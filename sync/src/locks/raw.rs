@@ -160,8 +160,8 @@ impl RawLock {
 
 impl Drop for RawLock {
     fn drop(&mut self) {
-        // Claims keep the core alive, and would go on lending to the job of a forgotten guard.
-        if let Some(core) = self.core.get().filter(|core| core.is_stepped_up()) {
+        // Claims and jobs keep the core alive, and it would keep the job of a forgotten guard.
+        if let Some(core) = self.core.get().filter(|core| core.may_have_holders()) {
             core.operate(|lock| lock.evict_holders());
         }
     }

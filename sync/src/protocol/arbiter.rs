@@ -17,11 +17,13 @@ use super::patience::{Patience, Wait};
 use super::queue::{Key, Need, Place, Queue, Rank};
 use crate::time::{Now, Time};
 
-/// What the arbiter must know about the other locks that a request will take.
-pub(crate) trait Nesting {
+/// What the arbiter must know of whoever is behind an entry.
+pub(crate) trait Entrant {
     fn has_nest(&self) -> bool;
-    /// Rule 1: no other job holds any of them.
+    /// Rule 1: no other job holds any lock of it.
     fn nest_is_free(&self) -> bool;
+    /// Rule 3: whether holders in its way inherit.
+    fn lends(&self) -> bool;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,7 +113,7 @@ pub(crate) struct Arbiter<P> {
     pub(super) patience: Patience,
 }
 
-impl<P: Nesting> Arbiter<P> {
+impl<P: Entrant> Arbiter<P> {
     pub(crate) fn new(permits: usize) -> Self {
         Self {
             queue: Queue::new(),
@@ -187,8 +189,8 @@ impl<P: Nesting> Arbiter<P> {
         }
         for _ in 0..LOOKED_AT {
             let entry = self.queue.entry(key);
-            let wanted =
-                if entry.standing == Standing::Offered { 0 } else { entry.permits as usize };
+            let wants = entry.standing != Standing::Offered && entry.party.lends();
+            let wanted = if wants { entry.permits as usize } else { 0 };
             if wanted > spare || self.rank(key).urgency.is_never() {
                 break;
             }
@@ -465,9 +467,11 @@ impl<P: Nesting> Arbiter<P> {
     fn next_eligible(&self, now: &mut Now) -> Option<Key> {
         let mut key = self.first_waiting()?;
         while self.objection(key, now).is_some() {
-            // Those behind have no more room than this one, so longer holds can be skipped.
+            // Those behind have no more room than this one, so longer holds can be skipped, unless
+            // a smaller request would leave enough for every claim.
             let horizon = self.queue.horizon_before(Rank::before(self.rank(key).urgency));
-            let room = Need::room(now.get(), horizon);
+            let spare = self.free as u64 > self.claimed && self.queue.entry(key).permits > 1;
+            let room = if spare { Need::UNLIMITED } else { Need::room(now.get(), horizon) };
             key = self.queue.next_within(Some(self.queue.place(key)), room)?;
         }
         Some(key)

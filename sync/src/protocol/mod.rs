@@ -8,7 +8,7 @@ mod gaps;
 mod patience;
 mod queue;
 
-pub(crate) use arbiter::{Arbiter, Ask, Nesting, Precedence, Refusal, Standing};
+pub(crate) use arbiter::{Arbiter, Ask, Entrant, Precedence, Refusal, Standing};
 pub(crate) use callers::{Caller, Callers, Extent};
 pub(crate) use patience::{Promotion, Wait};
-pub(crate) use queue::{Key, Need, Queue, Rank};
+pub(crate) use queue::{Key, Rank};

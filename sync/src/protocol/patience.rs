@@ -2,6 +2,7 @@
 //!
 //! Only the request that has waited longest spends patience, and only from when it is first denied:
 //! refused though permits are free, or passed by a later one. The others are waiting their turn.
+//! Those whose nest is busy wait for something else, and have a longest waiter of their own.
 //!
 //! | Its patience is over, and | Then |
 //! |---|---|
@@ -9,12 +10,12 @@
 //! | it has missed many gaps, or no better one is coming | The same at once, after a second patience. |
 //! | more urgent requests still come and pass it | It is lent the deadline of the latest. |
 //! | a later one that needs more permits still keeps it out | It is lent that one's deadline. |
-//! | others always hold some lock of its nest | After a second patience, it is lent a deadline one more away. |
+//! | the other locks of its nest still change hands | It is lent a deadline just ahead of their latest holder's. |
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::arbiter::{Arbiter, Nesting, Refusal, Standing};
+use super::arbiter::{Arbiter, Entrant, Refusal, Standing};
 use super::gaps::Gaps;
 use super::queue::{Key, Need, Rank};
 use crate::time::{Now, Time};
@@ -98,7 +99,7 @@ impl Patience {
     }
 }
 
-impl<P: Nesting> Arbiter<P> {
+impl<P: Entrant> Arbiter<P> {
     pub(crate) fn set_patience(&mut self, length: Duration) {
         self.patience.length = length;
     }
@@ -122,7 +123,14 @@ impl<P: Nesting> Arbiter<P> {
 
     #[inline]
     fn senior(&self) -> Option<Key> {
-        let key = self.patience.requests.first()?.1;
+        self.longest_waiter(true)
+    }
+
+    #[inline]
+    fn longest_waiter(&self, nest_is_free: bool) -> Option<Key> {
+        const LOOKED_AT: usize = 64;
+        let mut keys = self.patience.requests.iter().take(LOOKED_AT).map(|request| request.1);
+        let key = keys.find(|&key| self.party(key).nest_is_free() == nest_is_free)?;
         (self.queue.entry(key).standing == Standing::Waiting).then_some(key)
     }
 
@@ -133,7 +141,7 @@ impl<P: Nesting> Arbiter<P> {
         wait.denied + self.patience.length
     }
 
-    /// A request that answered no claim has been granted. `asked` is `NEVER` if it has not waited.
+    /// A request has been granted. `asked` is `NEVER` if it has not waited.
     #[inline]
     pub(crate) fn note_grant(&mut self, urgency: Time, asked: Time, now: &mut Now) {
         if let Some(key) = self.senior().filter(|&key| urgency < self.rank(key).urgency) {
@@ -153,11 +161,8 @@ impl<P: Nesting> Arbiter<P> {
         if widest {
             self.hurry_most_urgent(now);
         }
-        let due = match self.objection(senior, now) {
-            Some(Refusal::Claimed(_)) => self.due_to_be_forced(senior, widest, now.get()),
-            Some(_) => return self.outwait_nest(senior, now.get()),
-            None => return,
-        };
+        let Some(Refusal::Claimed(_)) = self.objection(senior, now) else { return };
+        let due = self.due_to_be_forced(senior, widest, now.get());
         if due <= now.get() { self.force(senior) } else { self.patience.alarm = due }
     }
 
@@ -175,7 +180,7 @@ impl<P: Nesting> Arbiter<P> {
             () if !fits && at_widest && over <= now => return now,
             () if wait.gaps_missed >= GAPS_MISSED => now,
             () if fits => gaps.end + length,
-            () => gaps.expected_until(),
+            () => gaps.expected_until().min(gaps.end + length),
         };
         hope.max(over + length)
     }
@@ -191,14 +196,14 @@ impl<P: Nesting> Arbiter<P> {
         }
     }
 
-    fn outwait_nest(&mut self, key: Key, now: Time) {
-        let length = self.patience.length;
-        self.patience.alarm = self.deny(key, now) + length;
-        if self.patience.alarm <= now {
+    /// A lock that some request here has in its nest has been granted to another.
+    pub(crate) fn note_grant_in_nest(&mut self, urgency: Time, now: Time) {
+        let Some(key) = self.longest_waiter(false) else { return };
+        if self.deny(key, now) <= now {
             // Its claims bind for one patience, so a holder that cannot inherit gets the next.
-            self.queue.entry_mut(key).wait.denied = now;
-            self.patience.alarm = now + length + length;
-            self.patience.promotion = Some(Promotion { key, urgency: now + length });
+            self.queue.entry_mut(key).wait.denied = now + self.patience.length;
+            let urgency = Time::from_nanos(urgency.nanos().saturating_sub(1));
+            self.patience.promotion = Some(Promotion { key, urgency });
         }
     }
 

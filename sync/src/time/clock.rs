@@ -233,7 +233,7 @@ impl Clock {
         if at < timers.asleep_until {
             self.retarget(&mut timers);
         }
-        Ok(Alarm { clock: Some(Arc::clone(self)), key })
+        Ok(Alarm { clock: Arc::clone(self), key })
     }
 }
 
@@ -251,8 +251,7 @@ impl Timers {
 /// A pending wake-up, cancelled on drop.
 #[derive(Debug)]
 pub struct Alarm {
-    /// `None` once it is detached.
-    clock: Option<Arc<Clock>>,
+    clock: Arc<Clock>,
     key: Ticket,
 }
 
@@ -274,19 +273,14 @@ impl Alarm {
 
     /// Whether its clock has closed, so that it rang early or never will.
     pub fn is_orphaned(&self) -> bool {
-        self.clock.as_ref().is_some_and(|clock| clock.is_closed())
-    }
-
-    /// Lets it ring though nobody keeps it.
-    pub(crate) fn detach(mut self) {
-        self.clock = None;
+        self.clock.is_closed()
     }
 }
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        if let Some(clock) = self.clock.as_ref().filter(|clock| !clock.is_inherited()) {
-            let waker = clock.timers.lock().pending.remove(self.key);
+        if !self.clock.is_inherited() {
+            let waker = self.clock.timers.lock().pending.remove(self.key);
             drop(waker);
         }
     }

@@ -4,7 +4,7 @@
 use std::any::Any;
 use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::task::Wake;
 
 use super::lease::Lease;
@@ -32,7 +32,7 @@ pub(crate) struct Core {
     pub(super) measured: AtomicBool,
     pub kind: Kind,
     pub created: Site,
-    pub(super) id: u64,
+    pub(super) id: u32,
     seats: Option<Box<[Seat; SEATS]>>,
     /// Lets the locks that share a nest with this one apply rule 1 without locking it.
     pub(super) occupant: Occupant,
@@ -61,7 +61,7 @@ impl Core {
         created: Site,
         observer: fn() -> Box<dyn Observer>,
     ) -> Arc<Self> {
-        static ISSUED: AtomicU64 = AtomicU64::new(1);
+        static ISSUED: AtomicU32 = AtomicU32::new(1);
         let seats = || Box::new(std::array::from_fn(|_| Seat::new_closed(created)));
         Arc::new(Self {
             inner: Lock::new(Inner { plain: Plain::new(permits), protocol: None }),
@@ -84,7 +84,7 @@ impl Core {
     }
 
     #[inline]
-    pub(crate) fn is_stepped_up(&self) -> bool {
+    pub(super) fn is_stepped_up(&self) -> bool {
         self.stepped_up.load(Ordering::Relaxed)
     }
 
@@ -106,7 +106,7 @@ impl Core {
     /// Every other thread looks from the far end, which is mostly in another cache line.
     #[inline]
     pub(super) fn find_seat(&self, terms: &Terms, suits: impl Fn(&Seat) -> bool) -> Option<usize> {
-        static THREADS: AtomicU64 = AtomicU64::new(0);
+        static THREADS: AtomicU32 = AtomicU32::new(0);
         thread_local!(static START: Cell<usize> = const { Cell::new(SEATS) });
         let seats = self.seats.as_deref().filter(|_| terms.permits == 1)?;
         if START.get() == SEATS {
@@ -135,6 +135,14 @@ impl Core {
                 inner.plain.available() + self.seats().iter().filter(|seat| seat.is_free()).count()
             }
         })
+    }
+
+    /// The front seat's aside.
+    pub(crate) fn may_have_holders(&self) -> bool {
+        let taken = |seat: &Seat| seat.available(1) == Some(0);
+        self.is_stepped_up()
+            || !self.inner.lock().plain.line.is_idle()
+            || self.seats().iter().any(taken)
     }
 
     /// Reads the protocol's state, if the lock has any.

@@ -59,8 +59,16 @@ impl Operation<'_> {
         asked: &Asked,
         forced: bool,
     ) -> Ticket {
-        if !self.answer_claims(&who) && terms.permits > 0 {
+        // A claimant that finds the lock free has passed nobody: it has only ended a gap.
+        let ends_gap = self.answer_claims(&who) && self.state.holdings.is_empty();
+        if !ends_gap && terms.permits > 0 {
             self.state.arbiter.note_grant(urgency, asked.at, &mut self.now);
+            for (neighbour, _) in &self.state.neighbours {
+                let (neighbour, now) = (Arc::clone(neighbour), self.now.get());
+                self.effects.call(move || {
+                    neighbour.operate(|lock| lock.state.arbiter.note_grant_in_nest(urgency, now))
+                });
+            }
         }
         if asked.at.is_never() && self.may_lease(&who, terms) {
             return self.give_lease(who);

@@ -105,13 +105,13 @@ impl Line {
 
     /// Adds a request at the back, and returns its turn.
     #[inline(always)]
-    pub(super) fn join(&mut self, job: Option<&Arc<Job>>, terms: &Terms, waker: &Waker) -> u32 {
+    pub(super) fn join(&mut self, job: Option<&Arc<Job>>, terms: &Terms, waker: Waker) -> u32 {
         let node = self.add(Requester::new(job, terms.site), terms.permits, terms.owned);
         let (entry, before) = (&mut self.nodes[node], self.last);
         self.turns += 1;
         (entry.stage, entry.turn, entry.before, entry.after) =
             (Stage::Waiting, self.turns, before, NIL);
-        entry.waker = Some(waker.clone());
+        entry.waker = Some(waker);
         self.last = node as u32;
         *self.nodes.get_mut(before as usize).map_or(&mut self.first, |last| &mut last.after) =
             self.last;

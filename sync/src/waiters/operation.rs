@@ -80,7 +80,12 @@ impl State {
     }
 
     pub(crate) fn info(&self, core: &Core) -> LockInfo {
-        LockInfo { id: core.id, kind: core.kind, name: self.name.clone(), created: core.created }
+        LockInfo {
+            id: core.id.into(),
+            kind: core.kind,
+            name: self.name.clone(),
+            created: core.created,
+        }
     }
 }
 

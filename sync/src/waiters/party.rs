@@ -7,7 +7,7 @@ use super::claim::Purpose;
 use super::seat::Holder;
 use super::{Claim, Core, Operation, Plan};
 use crate::job::{Effect, Effects, Job, TaskId, TaskInfo};
-use crate::protocol::{Caller, Key, Nesting, Precedence, Promotion, Rank, Standing};
+use crate::protocol::{Caller, Entrant, Key, Precedence, Promotion, Rank, Standing};
 use crate::sys::Site;
 use crate::time::Time;
 
@@ -121,7 +121,7 @@ impl Party {
     }
 }
 
-impl Nesting for Party {
+impl Entrant for Party {
     #[inline]
     fn has_nest(&self) -> bool {
         self.plan().is_some()
@@ -129,6 +129,12 @@ impl Nesting for Party {
 
     fn nest_is_free(&self) -> bool {
         self.plan().is_none_or(|plan| plan.busy_lock().is_none())
+    }
+
+    /// The permits that a task's next job will need may be the ones that its present job has.
+    #[inline]
+    fn lends(&self) -> bool {
+        !matches!(self.detail, Some(Detail::Claim(Purpose::NextJob)))
     }
 }
 

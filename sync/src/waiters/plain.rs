@@ -36,8 +36,8 @@ pub(super) struct Plain {
     /// How many of the core's seats are open. Not a bit for each: rustc 1.95 miscompiles testing
     /// and clearing such a bit, and then adding the outcome to `free`.
     pub open_seats: u8,
-    /// An alarm is set to look for progress, and whether there has been any.
-    watched: bool,
+    /// When to look for progress, and whether there has been any.
+    pub watch: Option<Box<Alarm>>,
     progressed: bool,
     pub waits: u64,
 }
@@ -94,12 +94,12 @@ impl Core {
         manner: Manner<'_>,
         named: impl FnOnce(Node),
     ) -> Option<Step<()>> {
-        let (permits, mut watch) = (terms.permits as usize, false);
+        let permits = terms.permits as usize;
         let urgent = job.is_some_and(|job| !job.effective().is_never());
         if urgent && front.seat.available(front.permits).is_some_and(|free| free < permits) {
             return None;
         }
-        let step = self.plainly(
+        self.plainly(
             front,
             #[inline(always)]
             |plain, later| {
@@ -116,21 +116,21 @@ impl Core {
                 // An urgent job may pass those who wait, or take an offer.
                 let Some(waker) = manner.waker() else { return (!urgent).then_some(Step::Refused) };
                 let index = plain.line.next_node()?;
+                // A clone may panic, so it comes before any change.
+                later.waker = Some(waker.clone());
                 if job.is_some_and(|job| !job.wait_plainly(self, index, &mut later.lock)) {
                     return None;
                 }
-                let turn = plain.line.join(job, terms, waker);
+                let turn = plain.line.join(job, terms, later.waker.take()?);
                 plain.waits += 1;
                 // A semaphore's permits can come from anywhere, so it has no deadlocks to find.
-                watch = job.is_some() && self.kind != Kind::Semaphore && plain.begin_watch();
+                if job.is_some() && self.kind != Kind::Semaphore && plain.watch.is_none() {
+                    self.set_watch(plain);
+                }
                 named(Node { name: u64::from(turn) << 32 | u64::from(index), job: address(job) });
                 Some(Step::Waiting(()))
             },
-        );
-        if watch {
-            self.set_watch();
-        }
-        step
+        )
     }
 
     /// A later poll.
@@ -241,19 +241,19 @@ impl Core {
         entry.is_request(self.offers.peek()).then_some(entry.stage != Stage::Waiting)
     }
 
-    fn set_watch(self: &Arc<Self>) {
-        Alarm::new(now() + STUCK_AFTER, Arc::clone(self).into()).detach();
+    #[inline(never)]
+    fn set_watch(self: &Arc<Self>, plain: &mut Plain) {
+        let alarm = || Box::new(Alarm::new(now() + STUCK_AFTER, Arc::clone(self).into()));
+        (plain.watch, plain.progressed) = ((!cfg!(presync_loom)).then(alarm), false);
     }
 
     /// An alarm has rung. Looks again later, if requests wait and some have had their turn.
     pub(super) fn is_plainly_stuck(self: &Arc<Self>) -> bool {
-        let mut inner = self.inner.lock();
-        let plain = &mut inner.plain;
-        let waiting = std::mem::take(&mut plain.watched) && plain.line.first().is_some();
+        let plain = &mut self.inner.lock().plain;
+        let waiting = plain.watch.take().is_some() && plain.line.first().is_some();
         let stuck = waiting && !plain.progressed;
-        if waiting && !stuck && plain.begin_watch() {
-            drop(inner);
-            self.set_watch();
+        if waiting && !stuck {
+            self.set_watch(plain);
         }
         stuck
     }
@@ -261,7 +261,7 @@ impl Core {
 
 impl Plain {
     pub(super) fn new(free: usize) -> Self {
-        Self { free, line: Line::EMPTY, open_seats: 0, watched: false, progressed: false, waits: 0 }
+        Self { free, line: Line::EMPTY, open_seats: 0, watch: None, progressed: false, waits: 0 }
     }
 
     /// A request that is collecting permits has all that are free.
@@ -274,13 +274,14 @@ impl Plain {
         while let Some(node) = self.line.first().filter(|_| self.free > 0) {
             let entry = &mut self.line.nodes[node];
             let Some(left) = self.free.checked_sub(entry.permits as usize) else { break };
-            self.free = left;
-            entry.stage =
-                if offers.publish(entry.turn) { Stage::Published } else { Stage::Offered };
+
             // A task's request may go unpolled, and is then woken again.
             let waker =
                 if entry.who.job.is_some() { entry.waker.clone() } else { entry.waker.take() };
             later.wake(waker.expect("a waiting request has one"));
+            self.free = left;
+            entry.stage =
+                if offers.publish(entry.turn) { Stage::Published } else { Stage::Offered };
             self.line.leave(node);
         }
     }
@@ -316,16 +317,6 @@ impl Plain {
         entry.permits as usize
     }
 
-    /// Says whether the caller must set the alarm.
-    #[inline]
-    fn begin_watch(&mut self) -> bool {
-        let begins = !self.watched && !cfg!(presync_loom);
-        if begins {
-            (self.watched, self.progressed) = (true, false);
-        }
-        begins
-    }
-
     /// Closes a seat, and makes its holder a node.
     #[inline(never)]
     fn adopt(&mut self, seat: &Seat, permits: usize) {
@@ -352,7 +343,8 @@ impl Plain {
     /// With no node in use: frees their memory, and opens the front seat if it can have every permit.
     #[inline(never)]
     pub(super) fn rest(&mut self, front: Option<Front<'_>>) {
-        self.line = Line::EMPTY;
+        // The alarm's count of the core is not the last, since the caller has another.
+        (self.line, self.watch) = (Line::EMPTY, None);
         if let Some(front) =
             front.filter(|front| self.free == front.permits && self.open_seats == 0)
         {

@@ -65,6 +65,7 @@ impl Operation<'_> {
         core.seats().iter().filter(|seat| !seat.is_closed()).for_each(|seat| self.adopt(seat, 1));
         let (line, untaken) =
             (std::mem::replace(&mut self.plain.line, Line::EMPTY), core.offers.withdraw_all());
+        self.plain.watch = None;
         self.state.moved = vec![Moved::Nothing; line.nodes.len()];
         let mut nodes: Vec<(usize, Entry)> = line.nodes.into_iter().enumerate().collect();
         nodes.retain(|(_, entry)| entry.stage != Stage::Vacant);
@@ -160,7 +161,11 @@ impl Operation<'_> {
             self.state.holdings.shrink_to_fit();
         }
         let blank = self.state.observer.as_mut().is_some_and(|observer| observer.rest());
-        blank && !self.state.has_settings
+        let spare = blank && !self.state.has_settings;
+        if spare {
+            self.state.callers.clear();
+        }
+        spare
     }
 }
 
@@ -182,8 +187,7 @@ mod spare {
         spare.unwrap_or_else(|| State::new((core.observer)()))
     }
 
-    pub(super) fn give(core: &Core, mut state: Box<State>) {
-        state.callers.clear();
+    pub(super) fn give(core: &Core, state: Box<State>) {
         let mut shelf = SPARE[core.id as usize % SHELVES].lock();
         if let Some(room) = shelf.iter_mut().find(|room| room.is_none()) {
             *room = Some(state);

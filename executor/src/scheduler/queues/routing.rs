@@ -101,6 +101,13 @@ impl Pool {
                     if self.signs.crowded.get() || self.signs.bar() < deadline {
                         self.review(origin);
                     }
+                } else if queue.earliest() == deadline
+                    && !deadline.is_never()
+                    && worker.is_none_or(|own| own.index() != thread)
+                {
+                    // It has come from the hand-off cell, under its new deadline.
+                    drop(queue);
+                    self.share(thread, origin);
                 }
                 moved
             }
@@ -148,7 +155,8 @@ impl Worker {
             return;
         }
         let (jobs, lone) = (queue.jobs(), queue.len() == 1);
-        if !has_deadline && !(keeps && lone) {
+        let next = keeps && lone;
+        if !has_deadline && !next {
             queue.offer_background();
             drop(queue);
             return pool.note_offer(self.origin());

@@ -1,0 +1,303 @@
+//! Claims in ordinary async code. Times are virtual, and a controller is due 3 ms into each 10.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use futures::future::join_all;
+use presync::sync::{Mutex, RwLock, Semaphore};
+use presync::time::{now, sleep, timeout};
+use presync::{Periodic, sim, spawn, spawn_with_deadline};
+
+use crate::support::*;
+
+fn cycle() -> Periodic {
+    Periodic::new(ms(10)).deadline(ms(3))
+}
+
+/// Runs 200 jobs, and returns how many were late.
+async fn misses<F: Future>(mut cycle: Periodic, body: impl Fn() -> F) -> usize {
+    let mut late = 0;
+    for _ in 0..200 {
+        let release = cycle.next().await;
+        body().await;
+        late += usize::from(now() > release.deadline);
+    }
+    late
+}
+
+/// Claims within 1 ms, and works for 1 ms inside the lock and 1 ms after.
+async fn controller(state: &'static Mutex<()>) -> usize {
+    misses(cycle().claim(state, ms(1)), || async {
+        drop((state.lock().await, work(1).await));
+        work(1).await;
+    })
+    .await
+}
+
+#[test]
+fn holders_of_a_roomy_semaphore_inherit_nothing_from_a_claim() {
+    let late = simulation(2).run(async {
+        let pool = shared(Semaphore::new(100));
+        for _ in 0..2 {
+            spawn(async { (pool.acquire().hold(LONG).await, sim::work(LONG).await) });
+        }
+        misses(cycle().claim(pool, ms(1)), || async { drop((pool.acquire().await, work(1).await)) })
+            .await
+    });
+    assert_eq!(late, 0);
+}
+
+#[test]
+fn a_nest_that_goes_hand_over_hand_is_learned_whole() {
+    let late = simulation(2).run(async {
+        let (a, b) = (shared(Mutex::new(())), shared(Mutex::new(())));
+        spawn(async {
+            loop {
+                sleep(us(2300)).await;
+                let first = a.lock().hold(us(100)).then(b, us(100)).await;
+                sim::work(us(100)).await;
+                let _second = b.lock().hold(ms(6)).await;
+                drop(first);
+                work(6).await;
+            }
+        });
+        let body =
+            || async { drop((a.lock().then(b, ms(0)).await, b.lock().await, work(1).await)) };
+        misses(cycle().claim(a, ms(1)).claim(b, ms(1)), body).await
+    });
+    assert!(late <= 1, "{late}");
+}
+
+#[test]
+fn holds_that_only_wait_their_turn_spend_no_patience() {
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        for _ in 0..40 {
+            spawn(async {
+                loop {
+                    sleep(ms(2)).await;
+                    drop((state.lock().hold(ms(7)).await, sleep(ms(6)).await));
+                }
+            });
+        }
+        assert_eq!((controller(state).await, state.stats().forced), (0, 0));
+    });
+}
+
+#[test]
+fn patience_outlives_a_request_that_gives_up() {
+    for manner in ["timeout", "lock_timeout", "try_lock"] {
+        simulation(2).run(async move {
+            let (state, holds) = (shared(Mutex::new(())), shared(AtomicU64::new(0)));
+            spawn(async move {
+                loop {
+                    sleep(us(4700)).await;
+                    let guard = match manner {
+                        "timeout" => timeout(ms(20), state.lock()).await.ok(),
+                        "lock_timeout" => state.lock_timeout(ms(50)).await.ok(),
+                        _ => state.try_lock().ok(),
+                    };
+                    if guard.is_some() {
+                        sleep(if holds.fetch_add(1, SeqCst) == 4 { ms(12) } else { us(50) }).await;
+                    }
+                }
+            });
+            assert!(controller(state).await <= 2 && holds.load(SeqCst) > 250, "{manner}");
+        });
+    }
+}
+
+#[test]
+fn a_hold_that_fits_no_gap_takes_the_widest_after_its_patience_or_before_its_deadline() {
+    for (due, end) in [(None, 126), (Some(10_000), 126), (Some(70), 56)] {
+        simulation(2).run(async move {
+            let state = shared(Mutex::new(()));
+            let long = job(due, async {
+                (until(5).await, state.lock().hold(ms(15)).await, work(15).await)
+            });
+            controller(state).await;
+            assert_eq!(ends([long]).await, [end]);
+        });
+    }
+}
+
+#[test]
+fn a_hold_that_will_fit_outwaits_a_slow_cycles_claim() {
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        let long = job(None, async {
+            (until(1600).await, state.lock().hold(ms(500)).await, work(500).await)
+        });
+        let cycle = Periodic::new(ms(1000)).deadline(ms(3)).claim(state, ms(1));
+        let late = misses(cycle, || async { drop((state.lock().await, work(1).await)) }).await;
+        assert_eq!((late, ends([long]).await), (0, vec![2501]));
+    });
+}
+
+#[test]
+fn rare_and_bimodal_holds_are_learned_through_a_helper_that_all_share() {
+    async fn helper(state: &Mutex<()>, length: Duration) {
+        drop((state.lock().await, sim::work(length).await));
+    }
+    for (pause, one_in) in [(us(3100), 20), (us(150_700), 1)] {
+        simulation(2).run(async move {
+            let state = shared(Mutex::new(()));
+            spawn(async move {
+                for hold in 1.. {
+                    sleep(pause).await;
+                    helper(state, if hold % one_in == 0 { ms(6) } else { us(50) }).await;
+                }
+            });
+            let body = || async { (helper(state, ms(1)).await, work(1).await).1 };
+            let late = misses(cycle().claim(state, ms(1)), body).await;
+            assert!(late <= 1, "{late}");
+        });
+    }
+}
+
+#[test]
+fn a_job_that_locks_twice_has_a_claim_for_each_or_one_that_lasts() {
+    for (claims, most) in [(1, 1), (2, 0)] {
+        simulation(2).run(async move {
+            let state = shared(Mutex::new(()));
+            spawn(async {
+                loop {
+                    sleep(us(1300)).await;
+                    drop((state.lock().hold(ms(6)).await, work(6).await));
+                }
+            });
+            let cycle = (1..=claims).fold(cycle(), |cycle, within| cycle.claim(state, ms(within)));
+            let late = misses(cycle, || async {
+                drop((state.lock().await, sim::work(us(200)).await));
+                sim::work(us(600)).await;
+                drop((state.lock().await, sim::work(us(200)).await));
+            });
+            assert!(late.await <= most);
+        });
+    }
+}
+
+#[test]
+fn a_task_over_its_budget_is_not_refused_by_its_own_claim() {
+    simulation(1).run(async {
+        let state = Mutex::new(());
+        let body = || async { drop((sim::work(us(2100)).await, state.lock().await)) };
+        let late = misses(cycle().budget(ms(2)).claim(&state, ms(2)), body).await;
+        assert_eq!((late, state.stats().refusals), (0, 0));
+    });
+}
+
+#[test]
+fn urgent_readers_pass_a_writer_for_one_patience() {
+    simulation(2).run(async {
+        let book = shared(RwLock::new(()));
+        spawn(async {
+            loop {
+                spawn_with_deadline(ms(1000), async { (book.read().await, sleep(ms(5)).await).1 });
+                sleep(ms(2)).await;
+            }
+        });
+        assert_eq!(ends([job(None, async { (until(11).await, book.write().await) })]).await, [119]);
+    });
+}
+
+#[test]
+fn a_holder_that_needs_one_more_permit_is_not_kept_out_for_ever_by_the_job_that_it_blocks() {
+    simulation(2).run(async {
+        let pool = shared(Semaphore::new(2));
+        job(None, async { (pool.acquire().await, until(5).await) });
+        let twice = job(None, async { (pool.acquire().await, pool.acquire().await) });
+        let large = job(500, async { (until(1).await, pool.acquire_many(2).await) });
+        assert_eq!(ends([twice, large]).await, [105, 105]);
+    });
+}
+
+#[test]
+fn a_nest_whose_locks_are_never_free_together_does_not_starve() {
+    simulation(3).run(async {
+        let (a, b) = (shared(Mutex::new(())), shared(Mutex::new(())));
+        for _ in 0..2 {
+            spawn(async {
+                loop {
+                    drop((b.lock().await, sleep(ms(3)).await));
+                }
+            });
+        }
+        let nest =
+            job(None, async { (until(1).await, a.lock().then(b, ms(0)).await, b.lock().await) });
+        assert!(timeout(ms(250), nest).await.is_ok());
+    });
+}
+
+#[test]
+fn a_nest_that_waits_for_one_long_hold_hurries_nobody_and_uses_up_nobodys_patience() {
+    for patience in [ms(0), ms(100)] {
+        simulation(3).run(async move {
+            let (a, b) = (shared(Mutex::new(()).with_patience(patience)), shared(Mutex::new(())));
+            let _held = b.lock().await;
+            spawn(async { (until(1).await, a.lock().then(b, ms(0)).await) });
+            let long = job(None, async {
+                (until(5).await, a.lock().hold(ms(12)).await, work(12).await).0
+            });
+            assert!(controller(a).await <= 1 && ends([long]).await[0] < 130);
+        });
+    }
+}
+
+#[test]
+fn readers_whose_claims_overlap_do_not_starve_a_writer() {
+    simulation(2).run(async {
+        let book = shared(RwLock::new(()));
+        for offset in [0, 5] {
+            Periodic::new(ms(10)).starting_at(at(offset)).spawn(async |mut cycle| {
+                loop {
+                    cycle.next().await;
+                    let _claim = book.claim_read(ms(1));
+                    drop((book.read().await, sleep(ms(6)).await));
+                }
+            });
+        }
+        until(1).await;
+        assert!(timeout(ms(130), book.write()).await.is_ok());
+    });
+}
+
+#[test]
+fn a_small_request_that_leaves_enough_passes_a_large_one_that_is_refused() {
+    simulation(2).run(async {
+        let pool = shared(Semaphore::new(4));
+        job(None, async { (pool.acquire_many(4).await, until(3).await).1 });
+        job(500, async { (until(1).await, pool.claim(at(5)), until(500).await) });
+        let small = job(None, async { (until(2).await, pool.acquire().hold(ms(12)).await) });
+        job(10_000, async { (until(2).await, pool.acquire_many(4).hold(ms(12)).await) });
+        assert_eq!(ends([small]).await, [3]);
+    });
+}
+
+#[test]
+fn a_tasks_next_claim_lends_nothing_while_its_present_job_has_a_permit() {
+    simulation(1).run(async {
+        let pool = shared(Semaphore::new(2));
+        spawn(async { (pool.acquire().await, sim::work(LONG).await) });
+        until(1).await;
+        let cycle = cycle().budget(us(900)).claim(pool, ms(1));
+        assert_eq!(
+            misses(cycle, || async { drop((pool.acquire().await, work(1).await)) }).await,
+            0
+        );
+    });
+}
+
+#[test]
+fn what_a_task_inherits_as_a_holder_does_not_hurry_its_other_requests() {
+    simulation(2).run(async {
+        let (pool, hurried) = (shared(Semaphore::new(4)), shared(AtomicU64::new(0)));
+        let item = async |_| {
+            drop((pool.acquire().await, hurried.fetch_add(1, SeqCst), sleep(ms(1)).await))
+        };
+        spawn(join_all((0..1000).map(item)));
+        sleep(us(10_500)).await;
+        let (before, urgent) = (hurried.load(SeqCst), job(50, pool.acquire_many(4)));
+        assert_eq!((ends([urgent]).await, hurried.load(SeqCst) - before <= 4), (vec![11], true));
+    });
+}
