@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures::future::join_all;
 use presync::sync::{Mutex, RwLock, Semaphore};
 use presync::time::{now, sleep, timeout};
 use presync::{Periodic, sim, spawn, spawn_with_deadline};
@@ -275,29 +274,27 @@ fn a_small_request_that_leaves_enough_passes_a_large_one_that_is_refused() {
 }
 
 #[test]
-fn a_tasks_next_claim_lends_nothing_while_its_present_job_has_a_permit() {
+fn a_claimant_goes_ahead_of_a_holder_that_runs_on_its_deadline() {
     simulation(1).run(async {
-        let pool = shared(Semaphore::new(2));
-        spawn(async { (pool.acquire().await, sim::work(LONG).await) });
+        let book = shared(RwLock::new(()));
+        spawn(async { (book.read().await, sim::work(LONG).await) });
         until(1).await;
-        let cycle = cycle().budget(us(900)).claim(pool, ms(1));
-        assert_eq!(
-            misses(cycle, || async { drop((pool.acquire().await, work(1).await)) }).await,
-            0
-        );
+        let body = || async { drop((book.read().await, work(1).await)) };
+        assert_eq!(misses(cycle().claim(book, ms(1)), body).await, 0);
     });
 }
 
 #[test]
-fn what_a_task_inherits_as_a_holder_does_not_hurry_its_other_requests() {
+fn a_tasks_next_claim_lends_nothing_while_its_present_job_has_a_permit() {
     simulation(2).run(async {
-        let (pool, hurried) = (shared(Semaphore::new(4)), shared(AtomicU64::new(0)));
-        let item = async |_| {
-            drop((pool.acquire().await, hurried.fetch_add(1, SeqCst), sleep(ms(1)).await))
-        };
-        spawn(join_all((0..1000).map(item)));
-        sleep(us(10_500)).await;
-        let (before, urgent) = (hurried.load(SeqCst), job(50, pool.acquire_many(4)));
-        assert_eq!((ends([urgent]).await, hurried.load(SeqCst) - before <= 4), (vec![11], true));
+        let pool = shared(Semaphore::new(2));
+        let other =
+            spawn(async { (pool.acquire().await, until(1).await, presync::Deadline::current()).2 });
+        cycle().claim(pool, ms(1)).spawn(async |mut cycle| {
+            cycle.next().await;
+            drop((pool.acquire().await, work(2).await));
+        });
+        until(3).await;
+        assert_eq!(other.await.unwrap(), None);
     });
 }

@@ -56,6 +56,21 @@ struct Controller {
     uses: Vec<Use>,
 }
 
+impl Use {
+    /// The same, of the lock that `other` is on.
+    fn beside(self, other: Target) -> Self {
+        let on_the_book = |target| matches!(target, Target::Read | Target::Write);
+        Self {
+            target: if on_the_book(self.target) && on_the_book(other) {
+                self.target
+            } else {
+                other
+            },
+            ..self
+        }
+    }
+}
+
 impl Locks {
     fn new(permits: usize) -> &'static Self {
         shared(Self { mutex: Mutex::new(()), book: RwLock::new(()), pool: Semaphore::new(permits) })
@@ -131,7 +146,8 @@ impl Locks {
             cycle = match one.target {
                 _ if !claims => cycle,
                 Target::Mutex => cycle.claim(&self.mutex, within),
-                Target::Read | Target::Write => cycle.claim(&self.book, within),
+                Target::Read => cycle.claim_read(&self.book, within),
+                Target::Write => cycle.claim(&self.book, within),
                 Target::Permit => cycle.claim(&self.pool, within),
             };
             elapsed += one.pause + one.hold;
@@ -184,6 +200,11 @@ fn naps(longest: u64) -> impl Strategy<Value = Use> {
     uses(longest).prop_map(|one| Use { computes: false, ..one })
 }
 
+/// A future that computes would lengthen the holds of those that it is joined with.
+fn rivals() -> impl Strategy<Value = Vec<Use>> {
+    prop_oneof![prop::collection::vec(uses(12_000), 1), prop::collection::vec(naps(12_000), 2)]
+}
+
 fn controllers() -> impl Strategy<Value = Controller> {
     let one = (micros(1..400), targets(), micros(50..800)).prop_map(|(pause, target, hold)| Use {
         pause,
@@ -214,7 +235,7 @@ proptest! {
     #[test]
     fn a_claim_never_hurts(
         controller in controllers(),
-        rivals in prop::collection::vec(prop::collection::vec(uses(12_000), 1..3), 0..4),
+        rivals in prop::collection::vec(rivals(), 0..4),
         processors in 1..4usize,
         permits in prop::sample::select(&[1, 2, 100]),
     ) {
@@ -266,7 +287,7 @@ proptest! {
             let locks = Locks::new(2);
             controllers.into_iter().for_each(|controller| _ = locks.control(controller, true));
             for (one, due) in rivals {
-                locks.rival(vec![Use { pause: one.pause / 16, ..one }], due);
+                locks.rival(vec![Use { pause: one.pause / 16, ..one.beside(victim.target) }], due);
             }
             timeout(ms(5000), spawn(async move { for _ in 0..3 { locks.run(victim).await; } })).await.is_ok()
         });
@@ -280,8 +301,7 @@ proptest! {
         target in targets(),
     ) {
         for item in &mut items {
-            let on_the_book = [item.target, target].iter().all(|target| matches!(target, Target::Read | Target::Write));
-            *item = Use { target: if on_the_book { item.target } else { target }, declared: true, manner: Manner::Await, ..*item };
+            *item = Use { declared: true, manner: Manner::Await, ..item.beside(target) };
         }
         let [tasks, joined] = [false, true].map(|joined| {
             let (controller, items) = (controller.clone(), items.clone());

@@ -7,8 +7,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use presync_sync::__host::{Activation, Claimable, Job, Outcome, Sample, Site, Time, Timer, now};
-use presync_sync::{AnyLock, Claim};
+use presync_sync::__host::{
+    Activation, Claimable, Claims, Job, Outcome, Sample, Site, Time, Timer, now,
+};
+use presync_sync::{AnyLock, Claim, RwLock};
 
 use super::Missed;
 use super::cadence::Cadence;
@@ -155,13 +157,20 @@ impl Periodic {
     /// A job that takes the lock several times can claim it for each, and other holds then fit in
     /// between. Otherwise the last claim stands for as many grants as any job so far has had.
     #[track_caller]
-    pub fn claim(mut self, lock: &(impl AnyLock + ?Sized), within: Duration) -> Self {
-        self.locks.push(Claimed {
-            lock: lock.claimable(),
-            within,
-            site: Location::caller(),
-            requests: 1,
-        });
+    pub fn claim(self, lock: &(impl AnyLock + ?Sized), within: Duration) -> Self {
+        self.with_claim(lock.claimable(), within)
+    }
+
+    /// As [`claim`](Self::claim), for a job that only reads. Other readers then neither yield to it
+    /// nor inherit from it.
+    #[track_caller]
+    pub fn claim_read<T: ?Sized>(self, lock: &RwLock<T>, within: Duration) -> Self {
+        self.with_claim(lock.claimable().for_one_permit(), within)
+    }
+
+    #[track_caller]
+    fn with_claim(mut self, lock: Claimable, within: Duration) -> Self {
+        self.locks.push(Claimed { lock, within, site: Location::caller(), requests: 1 });
         self
     }
 

@@ -43,7 +43,7 @@ impl Dependency {
 impl Job {
     /// Makes the job as urgent as `deadline` for good, without making it due then.
     pub fn inherit(self: &Arc<Self>, deadline: Time) {
-        Effects::after(|effects| self.borrow(Time::NEVER, deadline, effects));
+        Effects::after(|effects| self.borrow_from_job(Time::NEVER, deadline, effects));
     }
 
     /// Adds an edge that lasts until it is removed, or this job is dropped.

@@ -10,6 +10,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use slab::Slab;
 use smallvec::{SmallVec, smallvec};
@@ -27,6 +28,10 @@ pub(crate) struct Inheritance {
     scopes: Deadlines,
     pub edges: Slab<Edge>,
     masked: bool,
+    /// What another job last lent it directly, and not through a lock or channel.
+    lent_by_job: Option<Time>,
+    /// It runs a nanosecond behind its effective deadline, which a lock or channel has lent it.
+    stands_in: bool,
     /// An entry of its own has been told that its deadline is unshared.
     told_unshared: bool,
 }
@@ -155,11 +160,27 @@ impl Job {
         });
     }
 
+    /// As `borrow`, along an [`Edge::Job`].
+    pub(super) fn borrow_from_job(self: &Arc<Self>, old: Time, new: Time, effects: &mut Effects) {
+        self.borrow_as(Some(new), old, new, effects);
+    }
+
     /// One lender now lends `new` instead of `old`. If they are equal, it doubts that its own
     /// deadline has a source outside a cycle.
     pub(crate) fn borrow(self: &Arc<Self>, old: Time, new: Time, effects: &mut Effects) {
+        self.borrow_as(None, old, new, effects);
+    }
+
+    fn borrow_as(
+        self: &Arc<Self>,
+        by_job: Option<Time>,
+        old: Time,
+        new: Time,
+        effects: &mut Effects,
+    ) {
         self.links(|links| {
             let inheritance = &mut links.inheritance;
+            inheritance.lent_by_job = by_job.or(inheritance.lent_by_job);
             inheritance.borrowed.replace(old, new);
             let lost_support = old <= new && old <= self.effective() && old < self.own();
             if inheritance.masked || (lost_support && !inheritance.edges.is_empty()) {
@@ -179,21 +200,30 @@ impl Job {
         });
     }
 
-    /// Recomputes the effective deadline, and says whether it changed.
-    fn publish(&self, inheritance: &Inheritance) -> bool {
+    /// Recomputes the effective deadline, and says whether that or its turn to run has changed.
+    fn publish(&self, inheritance: &mut Inheritance) -> bool {
         let (old, new) = (self.effective(), self.own().min(inheritance.borrowed.earliest()));
-        if old == new {
+        // A claimant may be ready too, and goes ahead of the holders that run on its deadline.
+        let stands_in = new < self.own()
+            && inheritance.lent_by_job != Some(new)
+            && !self.rules().ties_by_own_deadline;
+        let turn = |deadline: Time, behind: bool| deadline + Duration::from_nanos(behind.into());
+        let (old_turn, new_turn) = (
+            turn(old, std::mem::replace(&mut inheritance.stands_in, stands_in)),
+            turn(new, stands_in),
+        );
+        if (old, old_turn) == (new, new_turn) {
             return false;
         }
         self.effective.set(new);
         match self.parent() {
-            None => self.urgency.set(new.min(inheritance.scopes.earliest())),
+            None => self.urgency.set(new_turn.min(inheritance.scopes.earliest())),
             Some(parent) => {
                 let task = parent.root();
-                task.links(|links| {
-                    let scopes = &mut links.inheritance.scopes;
-                    scopes.replace(old, new);
-                    task.urgency.set(task.effective().min(scopes.earliest()));
+                task.links(|Links { inheritance, .. }| {
+                    inheritance.scopes.replace(old_turn, new_turn);
+                    let its_own = turn(task.effective(), inheritance.stands_in);
+                    task.urgency.set(its_own.min(inheritance.scopes.earliest()));
                 });
             }
         }
@@ -271,7 +301,7 @@ impl Graph {
             } else if let Some(job) = flushed.pop() {
                 job.links(|links| {
                     links.inheritance.masked = false;
-                    if job.publish(&links.inheritance) {
+                    if job.publish(&mut links.inheritance) {
                         effects.push(Effect::Inherited(Arc::clone(&job)));
                     }
                 });
@@ -306,7 +336,7 @@ impl Graph {
         });
         for (to, lent) in jobs {
             if lent != deadline {
-                to.borrow(lent, deadline, effects);
+                to.borrow_from_job(lent, deadline, effects);
             }
             effects.push(Effect::DropJob(to));
         }

@@ -109,10 +109,9 @@ impl<P: Entrant> Arbiter<P> {
         self.queue.entry(key).need == Need::FORCED
     }
 
-    /// The patience of a request that is giving up, if it is worth keeping.
+    /// The patience of a request that is giving up.
     pub(crate) fn wait_of(&self, key: Key) -> Option<Wait> {
-        let wait = self.queue.entry(key).wait;
-        (!wait.since.is_never() && (self.has_claims() || !wait.denied.is_never())).then_some(wait)
+        Some(self.queue.entry(key).wait).filter(|wait| !wait.since.is_never())
     }
 
     /// The caller lends that deadline, and settles again.

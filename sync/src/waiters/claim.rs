@@ -72,6 +72,11 @@ impl Claimable {
         Self { core: Arc::clone(core), permits }
     }
 
+    /// For a reader.
+    pub fn for_one_permit(self) -> Self {
+        Self { permits: 1, ..self }
+    }
+
     /// Has the lock take declared holds as all there is to know, as a task set's are.
     pub fn trust_declarations(&self) {
         self.core.operate(|lock| lock.state.trusts_declarations = true);
