@@ -200,9 +200,11 @@ fn naps(longest: u64) -> impl Strategy<Value = Use> {
     uses(longest).prop_map(|one| Use { computes: false, ..one })
 }
 
-/// A future that computes would lengthen the holds of those that it is joined with.
+/// Joined futures keep to one lock, since they share what they inherit. Nor do they compute, which
+/// would lengthen each other's holds.
 fn rivals() -> impl Strategy<Value = Vec<Use>> {
-    prop_oneof![prop::collection::vec(uses(12_000), 1), prop::collection::vec(naps(12_000), 2)]
+    let joined = (naps(12_000), naps(12_000)).prop_map(|(a, b)| vec![a, b.beside(a.target)]);
+    prop_oneof![prop::collection::vec(uses(12_000), 1), joined]
 }
 
 fn controllers() -> impl Strategy<Value = Controller> {

@@ -58,7 +58,7 @@ impl Drop for HoldTime {
 }
 
 /// The run queue on real time. Background tasks are in it too, last.
-pub(crate) struct LocalQueue(Lock<State>);
+pub(crate) struct OneThreadQueue(Lock<State>);
 
 struct State {
     ready: JobQueue,
@@ -69,7 +69,7 @@ struct State {
     closed: bool,
 }
 
-impl LocalQueue {
+impl OneThreadQueue {
     pub(super) fn new() -> Self {
         let (ready, busy) = (JobQueue::default(), Duration::ZERO);
         Self(Lock::new(State { ready, running: None, polls: 0, busy, closed: false }))
@@ -139,7 +139,7 @@ pub(super) fn start(
     Ok(tokio)
 }
 
-async fn run_on_real_time(shared: &Shared, queue: &LocalQueue, driver: &Driver) {
+async fn run_on_real_time(shared: &Shared, queue: &OneThreadQueue, driver: &Driver) {
     loop {
         driver.wake.notified().await;
         let began = shared.clock().now();

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use presync_sync::__host::{Clock, Process, Rules, Time};
 use presync_sync::Deadline;
 
-use super::local::LocalQueue;
+use super::local::OneThreadQueue;
 use super::shutdown::Parts;
 use super::threads::{self, Threads, explain, no_thread};
 use super::{Backend, Builder, EnterGuard, Handle, PreemptionSupport, Shared, context, local};
@@ -76,7 +76,7 @@ impl Runtime {
             let machine = Machine::new(config.workers, start, false);
             (Clock::simulated(start), Backend::Simulated(Box::new(machine)), 0)
         } else if settings.is_local() {
-            (Clock::real(), Backend::Local(LocalQueue::new()), 0)
+            (Clock::real(), Backend::Local(OneThreadQueue::new()), 0)
         } else {
             let threads = config.threads() + config.io_threads();
             (Clock::real(), Backend::Threads(Arc::new(Pool::new(config))), threads)

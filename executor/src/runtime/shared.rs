@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use async_task::ScheduleInfo;
 use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
 
-use super::local::{Driver, HoldTime, LocalQueue};
+use super::local::{Driver, HoldTime, OneThreadQueue};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
 use crate::scheduler::{Origin, Pool, Worker, io};
@@ -34,7 +34,7 @@ pub(crate) struct Shared {
 /// What runs the tasks.
 pub(crate) enum Backend {
     Threads(Arc<Pool>),
-    Local(LocalQueue),
+    Local(OneThreadQueue),
     Simulated(Box<Machine>),
 }
 
