@@ -201,6 +201,25 @@ fn urgent_readers_pass_a_writer_for_one_patience() {
 }
 
 #[test]
+fn a_request_that_keeps_timing_out_does_not_keep_its_seniority_for_ever() {
+    simulation(3).run(async {
+        let state = shared(Mutex::new(()));
+        for hold in [7839, 5124] {
+            spawn(async move {
+                loop {
+                    sleep(us(31)).await;
+                    let section = async { (state.lock().await, sleep(us(hold)).await).1 };
+                    presync::with_deadline(ms(1), section).await;
+                }
+            });
+        }
+        until(1).await;
+        let impatient = spawn(async { while state.lock_timeout(us(4233)).await.is_err() {} });
+        assert!(timeout(ms(200), impatient).await.is_ok());
+    });
+}
+
+#[test]
 fn a_holder_that_needs_one_more_permit_is_not_kept_out_for_ever_by_the_job_that_it_blocks() {
     simulation(2).run(async {
         let pool = shared(Semaphore::new(2));
@@ -278,9 +297,10 @@ fn a_claimant_goes_ahead_of_a_holder_that_runs_on_its_deadline() {
     simulation(1).run(async {
         let book = shared(RwLock::new(()));
         spawn(async { (book.read().await, sim::work(LONG).await) });
-        until(1).await;
         let body = || async { drop((book.read().await, work(1).await)) };
-        assert_eq!(misses(cycle().claim(book, ms(1)), body).await, 0);
+        let control =
+            cycle().claim(book, ms(1)).starting_at(at(1)).spawn(move |cycle| misses(cycle, body));
+        assert_eq!(control.await.unwrap(), 0);
     });
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use presync::sim::{self, Options};
-use presync::sync::{Mutex, RwLock, Semaphore};
+use presync::sync::{LockStats, Mutex, RwLock, Semaphore};
 use presync::taskset::{Step, Task, TaskSet};
 use presync::time::{Missed, now, sleep, timeout};
 use presync::{Deadline, Periodic, spawn, spawn_with_deadline, with_deadline};
@@ -76,8 +76,8 @@ impl Locks {
         shared(Self { mutex: Mutex::new(()), book: RwLock::new(()), pool: Semaphore::new(permits) })
     }
 
-    fn refusals(&self) -> u64 {
-        self.mutex.stats().refusals + self.book.stats().refusals + self.pool.stats().refusals
+    fn count(&self, of: fn(&LockStats) -> u64) -> u64 {
+        [self.mutex.stats(), self.book.stats(), self.pool.stats()].iter().map(of).sum()
     }
 
     async fn ask(&self, one: Use) -> Box<dyn Send + '_> {
@@ -241,19 +241,22 @@ proptest! {
         processors in 1..4usize,
         permits in prop::sample::select(&[1, 2, 100]),
     ) {
-        let [(without, _), (with, refusals)] = [false, true].map(|claims| {
+        let [(without, ..), (with, refusals, forced)] = [false, true].map(|claims| {
             let (controller, rivals) = (controller.clone(), rivals.clone());
             simulation(processors).run(async move {
                 let locks = Locks::new(permits);
                 let misses = locks.control(controller, claims);
                 rivals.into_iter().for_each(|uses| locks.rival(uses, None));
                 until(600).await;
-                (misses.load(SeqCst), locks.refusals())
+                (misses.load(SeqCst), locks.count(|stats| stats.refusals), locks.count(|stats| stats.forced))
             })
         });
         // The first hold that is not declared is a surprise, and can come at a worse moment.
         let surprises = rivals.iter().flatten().filter(|one| !one.declared || one.manner == Manner::Try).count();
-        prop_assert!(with <= without + surprises as u64, "{with} misses with claims, {without} without");
+        // So can one that fits no gap, which patience lets through.
+        let gap = controller.period - controller.uses.iter().map(|one| one.pause + one.hold).sum();
+        let unfit = if rivals.iter().flatten().any(|one| one.hold > gap) { forced } else { 0 };
+        prop_assert!(with <= without + surprises as u64 + unfit, "{with} misses with claims, {without} without");
         prop_assert!(refusals == 0 || !rivals.is_empty());
     }
 

@@ -230,10 +230,8 @@ impl<P: Entrant> Arbiter<P> {
     /// `kept` is the patience of an earlier request that gave up.
     #[inline]
     pub(crate) fn request(&mut self, ask: Ask, kept: Option<Wait>, now: &mut Now, party: P) -> Key {
-        let (key, wait) =
-            (self.insert(Standing::Waiting, ask, party), self.patience.begin(kept, now));
-        self.queue.entry_mut(key).wait = wait;
-        self.patience.list(wait, key);
+        let key = self.insert(Standing::Waiting, ask, party);
+        self.queue.entry_mut(key).wait = self.patience.begin(key, kept, now);
         key
     }
 
@@ -328,7 +326,8 @@ impl<P: Entrant> Arbiter<P> {
     /// Makes a request at least this urgent from now on.
     pub(crate) fn hasten(&mut self, key: Key, urgency: Time) {
         let (rank, entry) = (self.rank(key), self.queue.entry_mut(key));
-        entry.due = entry.due.min(urgency);
+        (entry.due, entry.wait.promoted) =
+            (entry.due.min(urgency), entry.wait.promoted.min(urgency));
         self.rerank(key, rank.into());
     }
 

@@ -41,6 +41,8 @@ pub(crate) struct Wait {
     denied: Time,
     gaps_missed: u32,
     last_gap: u32,
+    /// The deadline that it has been lent.
+    pub(super) promoted: Time,
 }
 
 /// A request is to be lent a deadline.
@@ -67,16 +69,23 @@ impl Wait {
     pub(super) const NONE: Self = Self::new(Time::NEVER);
 
     const fn new(since: Time) -> Self {
-        Self { since, denied: Time::NEVER, gaps_missed: 0, last_gap: 0 }
+        Self { since, denied: Time::NEVER, gaps_missed: 0, last_gap: 0, promoted: Time::NEVER }
     }
 }
 
 impl Patience {
-    pub(super) fn begin(&self, kept: Option<Wait>, now: &mut Now) -> Wait {
-        match self.length {
-            Duration::MAX => Wait::NONE,
-            _ => kept.unwrap_or_else(|| Wait::new(now.get())),
+    pub(super) fn begin(&mut self, key: Key, kept: Option<Wait>, now: &mut Now) -> Wait {
+        if self.length == Duration::MAX {
+            return Wait::NONE;
         }
+        let mut wait = kept.unwrap_or_else(|| Wait::new(now.get()));
+        // It may have given up just before its turn. A deadline that is long past would outrank all.
+        let urgency = std::mem::replace(&mut wait.promoted, Time::NEVER);
+        if !urgency.is_never() && now.get() <= urgency + self.length {
+            self.promotion = Some(Promotion { key, urgency });
+        }
+        self.list(wait, key);
+        wait
     }
 
     #[inline]
@@ -107,6 +116,10 @@ impl<P: Entrant> Arbiter<P> {
     /// Whether patience has freed this request from rule 2.
     pub(crate) fn is_forced(&self, key: Key) -> bool {
         self.queue.entry(key).need == Need::FORCED
+    }
+
+    pub(crate) fn is_promoted(&self, key: Key) -> bool {
+        !self.queue.entry(key).wait.promoted.is_never()
     }
 
     /// The patience of a request that is giving up.

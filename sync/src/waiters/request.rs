@@ -148,9 +148,10 @@ impl Operation<'_> {
         let arbiter = &mut self.state.arbiter;
         if !matches!(manner, Manner::Queue(_)) && arbiter.confirm(key, &mut self.now) {
             let (forced, urgency) = (arbiter.is_forced(key), arbiter.rank(key).urgency);
-            let who = self.dismiss(key);
+            let (promoted, who) = (arbiter.is_promoted(key), self.dismiss(key));
             self.state.arbiter.remove_permits(terms.permits as usize);
-            if forced {
+            if forced || promoted {
+                let urgency = if promoted { who.due() } else { urgency };
                 self.tell(Event::Forced { who: &who, urgency, hold: asked.hold });
             }
             return Step::Granted(self.grant(who, urgency, terms, asked, forced));
