@@ -65,7 +65,7 @@ fn waiters(count: usize, rng: &mut Rng) -> Duration {
 
 /// Each waiter is refused a free lock, and then a short request goes past them all.
 fn refused(count: usize, rng: &mut Rng) -> Duration {
-    let mutex = Mutex::new(());
+    let mutex = Mutex::new(()).with_patience(Duration::MAX);
     let _claim =
         poll(std::pin::pin!(with_deadline(HOUR / 2, async { mutex.claim(HOUR / 4) }))).unwrap();
     let requests: Vec<_> = (0..count).map(|_| (some_time(rng), some_time(rng))).collect();
