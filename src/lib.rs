@@ -54,14 +54,14 @@ pub use tokio::*;
 
 pub mod runtime;
 
-/// Stands in for `tokio::sync`: locks that know about deadlines, and the rest of tokio's as it is.
+/// Stands in for `tokio::sync`: locks and topics that know about deadlines, and the rest of tokio's as it is.
 pub mod sync {
     pub use presync_sync::{
         AnyLock, Claim, LockStats, LockTimeoutError, MappedMutexGuard, Mutex, MutexGuard,
         OwnedMappedMutexGuard, OwnedMutexGuard, OwnedRwLockMappedWriteGuard, OwnedRwLockReadGuard,
         OwnedRwLockWriteGuard, OwnedSemaphorePermit, Request, RwLock, RwLockMappedWriteGuard,
         RwLockReadGuard, RwLockWriteGuard, Semaphore, SemaphorePermit, TimedRequest,
-        deadline_channel,
+        deadline_channel, topic,
     };
     #[doc(no_inline)]
     pub use tokio::sync::*;

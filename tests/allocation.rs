@@ -4,8 +4,10 @@
 mod support;
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
+use presync::sync::topic::{Chain, Topic, fuse};
 use presync::sync::{Mutex, RwLock};
 use presync::task::{Builder, MissPolicy};
 use presync::time::sleep;
@@ -16,12 +18,15 @@ struct Counting;
 
 static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
 
+thread_local!(static OWN_ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
+
 static BYTES: AtomicUsize = AtomicUsize::new(0);
 
 // SAFETY: it is the system's allocator.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.fetch_add(1, SeqCst);
+        OWN_ALLOCATIONS.set(OWN_ALLOCATIONS.get() + 1);
         BYTES.fetch_add(layout.size(), SeqCst);
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
@@ -131,12 +136,47 @@ fn a_period_allocates_nothing() {
     assert!(state.stats().waits > 20);
 }
 
+/// From a feed through a fork and a fusion, with a subscriber that loses every message.
+fn a_pipeline_allocates_nothing() {
+    let (runtime, mut steps) = (runtime(2, Preemption::Auto), Steps::default());
+    let _entered = runtime.enter();
+    let (chain, other) = (Chain::new("chain", LONG), Chain::new("other", 2 * LONG));
+    let (source, fused) = (Topic::new("source"), Topic::new("fused"));
+    let (mut left, mut right) = (source.subscribe(1), source.subscribe(1).branch(&other));
+    let (mut end, _deaf, mut feed) =
+        (fused.subscribe(1), fused.subscribe(3), source.feed(&chain, 1));
+    presync::spawn(async move {
+        while let Some(both) = fuse((&mut left, &mut right)).await {
+            fused.publish(both.0).unwrap();
+        }
+    });
+    let ended = shared(AtomicU64::new(0));
+    presync::spawn(async move {
+        while let Some(number) = end.recv().await {
+            ended.store(*number, SeqCst);
+        }
+    });
+    // The thread is new to presync, and even its first message is free.
+    let callback = std::thread::spawn(move || {
+        for number in (1..).take_while(|_| steps.still_allocate()) {
+            let before = OWN_ALLOCATIONS.get();
+            feed.publish(std::time::Instant::now(), number).unwrap();
+            assert_eq!(OWN_ALLOCATIONS.get(), before);
+            while ended.load(SeqCst) < number {
+                std::thread::sleep(ms(1));
+            }
+        }
+    });
+    callback.join().unwrap();
+}
+
 #[test]
 fn warm_paths_allocate_nothing() {
     a_lock_that_has_been_contended_keeps_little();
     jobs_that_contend_without_claims_allocate_nothing();
     the_uncontended_path_allocates_nothing();
     a_period_allocates_nothing();
+    a_pipeline_allocates_nothing();
     // A subscriber of warnings makes each job keep an account of its time.
     tracing_subscriber::fmt()
         .with_max_level(tracing::Level::WARN)

@@ -5,6 +5,7 @@ mod support;
 use std::path::Path;
 
 use presync::sync::Mutex;
+use presync::sync::topic::{Chain, Topic, fuse};
 use presync::timeline::{Builder, Summary};
 use presync::{Periodic, task};
 use serde_json::Value;
@@ -77,6 +78,45 @@ fn far_deadlines_and_crowds_keep_their_shape(path: &Path) {
     assert!(slices.windows(2).all(|pair| pair[0].0 != pair[1].0 || pair[0].2 <= pair[1].1));
 }
 
+fn arrows_follow_a_message_through_a_fork_and_a_fusion(path: &Path) {
+    let (layer, guard) = Builder::new(path).layer().unwrap();
+    tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), || {
+        simulation(1).run(async {
+            let (scans, points) = (Topic::new("scans"), Topic::new("points"));
+            let [mut scan, mut raw, mut point] =
+                [&scans, &scans, &points].map(|topic| topic.subscribe(1));
+            task::Builder::new().name("filter").spawn(async move {
+                drop((scan.recv().await, work(2).await, points.publish(())));
+            });
+            let last = task::Builder::new().name("merge").spawn(async move {
+                drop((fuse((&mut raw, &mut point)).await, work(3).await));
+            });
+            until(1).await;
+            task::Builder::new()
+                .name("lidar")
+                .spawn(async move { scans.start(&Chain::new("pose", ms(5)), at(0), ()) });
+            last.await.unwrap();
+        });
+    });
+    guard.finish().unwrap();
+    let events: Vec<Value> = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+    let drawn = Vec::from_iter(events.iter().filter(|event| event["ph"] != "M").zip(read(path)));
+    let mut arrows = Vec::new();
+    for (from, tail) in drawn.iter().filter(|(from, _)| from["flow_out"] == true) {
+        let heads = drawn
+            .iter()
+            .filter(|(to, _)| to["flow_in"] == true && to["bind_id"] == from["bind_id"]);
+        arrows.extend(heads.map(|(_, head)| format!("{tail} > {head}")));
+    }
+    let expected = [
+        "lidar/publish scans@1+0 > filter/scans@1+2",
+        "lidar/publish scans@1+0 > merge/scans@3+3",
+        "filter/publish points@3+0 > merge 2/points@3+3",
+    ];
+    assert_eq!(arrows, expected);
+    assert!(read(path).contains(&"merge/miss@6+0".into()));
+}
+
 #[test]
 fn files_flight_recordings_and_drops() {
     let folder = scratch("timeline");
@@ -111,6 +151,8 @@ fn files_flight_recordings_and_drops() {
     );
 
     far_deadlines_and_crowds_keep_their_shape(&folder.join("crowd.json"));
+
+    arrows_follow_a_message_through_a_fork_and_a_fusion(&folder.join("chain.json"));
 
     let error = presync::timeline::init(folder.join("absent/x.json")).unwrap_err();
     assert!(error.to_string().contains("absent"), "{error}");

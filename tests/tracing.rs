@@ -8,6 +8,7 @@ use std::sync::{Arc, Once, mpsc};
 use futures::stream::FuturesUnordered;
 use futures::{StreamExt, poll};
 use presync::sync::Mutex;
+use presync::sync::topic::{Chain, Topic, fuse};
 use presync::task::Builder;
 use presync::{Deadline, Preemption, with_deadline};
 use serde_json::{Value, json};
@@ -94,6 +95,42 @@ fn a_miss_splits_its_response_time_and_names_the_holder() {
     let cause = fields(miss, ["level", "target", "task.name", "lock.name", "rule", "blocker.name"]);
     assert_eq!(cause, json!(["WARN", "presync::deadline", "late", "map", "held", "saver"]));
     assert_eq!(miss["span"]["name"], "task");
+}
+
+#[test]
+fn a_chains_miss_names_its_longest_step() {
+    // When the scan is published, when the map is, and how long the filter takes.
+    for (times, expected) in [
+        ([1, 1, 9], json!(["stage", "filter", "scans", 0, 9 * MS])),
+        ([8, 1, 2], json!(["source", null, null, 8 * MS, 0])),
+        ([1, 10, 2], json!(["fusion", "locate", "maps", 7 * MS, 0])),
+    ] {
+        simulate(1, async move {
+            let [scans, points, maps] = ["scans", "points", "maps"].map(Topic::new);
+            let [mut scan, mut point, mut map] =
+                [&scans, &points, &maps].map(|topic| topic.subscribe(1));
+            named("filter", None, async move {
+                (scan.recv().await, work(times[2]).await, points.publish(()))
+            });
+            named("mapper", 1, async move { (until(times[1]).await, maps.publish(())) });
+            let last = named("locate", None, async move {
+                (fuse((&mut point, &mut map)).await, work(1).await)
+            });
+            until(times[0]).await;
+            scans.start(&Chain::new("pose", ms(10)), at(0), ()).unwrap();
+            until(20).await;
+            last.await.unwrap();
+        });
+        let miss = own("chain_miss").pop().unwrap();
+        assert_eq!(
+            fields(&miss, ["cause", "stage.name", "stage.topic", "queued_ns", "handled_ns"]),
+            expected
+        );
+        assert_eq!(
+            fields(&miss, ["level", "chain", "task.name", "latency_ns", "tardiness_ns"]),
+            json!(["WARN", "pose", "locate", 11 * MS, MS])
+        );
+    }
 }
 
 #[test]

@@ -7,12 +7,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use presync_sync::__host::{Job, Lock, Outcome, Sample, Time};
+use presync_sync::__host::{ChainSample, Job, Lock, Outcome, Sample, Time};
 use presync_sync::Distribution;
+use presync_sync::topic::ChainStats;
 
 /// Names beyond this many, or longer than this, share a row. That bounds the memory.
 const MAX_NAMES: usize = 64;
 const MAX_NAME_BYTES: usize = 256;
+
+fn gets_a_row(name: &str, rows: usize) -> bool {
+    rows < MAX_NAMES && name.len() <= MAX_NAME_BYTES
+}
 
 /// A runtime's counts since it started. It prints as a table.
 ///
@@ -53,6 +58,9 @@ pub struct Metrics {
     /// By task name. The first 64 names have their own entries, and the rest are under
     /// [`Metrics::OTHER`].
     pub by_name: BTreeMap<String, TaskMetrics>,
+    /// By chain name, with the same limit: the messages that ended, or were lost, in this runtime.
+    #[cfg_attr(feature = "serde", serde(skip_serializing_if = "BTreeMap::is_empty"))]
+    pub chains: BTreeMap<String, ChainStats>,
 }
 
 /// The counts for tasks of one name. A job is a task spawned with a deadline, a `with_deadline`
@@ -84,7 +92,7 @@ pub struct TaskMetrics {
 impl Metrics {
     /// The entry of tasks without a name.
     pub const UNNAMED: &str = "(unnamed)";
-    /// The entry of tasks whose names got none of their own.
+    /// The entry of tasks, or chains, whose names got none of their own.
     pub const OTHER: &str = "(other)";
 }
 
@@ -142,35 +150,43 @@ impl fmt::Display for Metrics {
             "wait",
             "hold",
         ];
-        let mut rows = vec![head.map(String::from)];
-        for (name, task) in &self.by_name {
-            let TaskMetrics {
-                jobs,
-                misses,
-                sheds,
-                skipped,
-                response,
-                jitter,
-                tardiness,
-                wait,
-                hold,
-            } = task;
+        let tasks = self.by_name.iter().map(|(name, task)| {
+            let TaskMetrics { jobs, misses, sheds, skipped, .. } = task;
+            let TaskMetrics { response, jitter, tardiness, wait, hold, .. } = task;
             let name = name.escape_debug();
-            let cells: [&dyn fmt::Display; 10] =
-                [&name, jobs, misses, sheds, skipped, response, jitter, tardiness, wait, hold];
-            rows.push(cells.map(ToString::to_string));
+            row([&name, jobs, misses, sheds, skipped, response, jitter, tardiness, wait, hold])
+        });
+        table(f, head, tasks)?;
+        if self.chains.is_empty() {
+            return Ok(());
         }
-        let width =
-            |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        let widths: Vec<usize> = (0..head.len()).map(width).collect();
-        for row in &rows {
-            write!(f, "{:<1$}", row[0], widths[0])?;
-            (1..row.len())
-                .try_for_each(|column| write!(f, "  {:>1$}", row[column], widths[column]))?;
-            writeln!(f)?;
-        }
-        Ok(())
+        let chains = self.chains.iter().map(|(name, chain)| {
+            let ChainStats { ended, misses, lost, latency, tardiness, .. } = chain;
+            row([&name.escape_debug(), ended, misses, lost, latency, tardiness])
+        });
+        table(f, ["chain", "ended", "misses", "lost", "latency", "tardiness"], chains)
     }
+}
+
+fn row<const N: usize>(cells: [&dyn fmt::Display; N]) -> [String; N] {
+    cells.map(ToString::to_string)
+}
+
+fn table<const N: usize>(
+    f: &mut fmt::Formatter<'_>,
+    head: [&str; N],
+    body: impl Iterator<Item = [String; N]>,
+) -> fmt::Result {
+    let rows: Vec<[String; N]> = std::iter::once(head.map(String::from)).chain(body).collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    for row in &rows {
+        write!(f, "{:<1$}", row[0], widths[0])?;
+        (1..N).try_for_each(|column| write!(f, "  {:>1$}", row[column], widths[column]))?;
+        writeln!(f)?;
+    }
+    Ok(())
 }
 
 /// What the scheduler adds to the metrics.
@@ -188,6 +204,7 @@ pub(crate) struct Recorder {
     /// The first is for threads that are not the runtime's.
     shards: Box<[CachePadded<Shard>]>,
     names: Lock<BTreeSet<Arc<str>>>,
+    chains: Lock<BTreeMap<Arc<str>, ChainStats>>,
     started: Time,
 }
 
@@ -210,6 +227,7 @@ impl Recorder {
         Self {
             shards: (0..=threads).map(|_| CachePadded::default()).collect(),
             names: Lock::default(),
+            chains: Lock::default(),
             started,
         }
     }
@@ -244,10 +262,19 @@ impl Recorder {
 
     fn admit(&self, name: &Arc<str>) -> bool {
         let mut names = self.names.lock();
-        names.contains(name)
-            || (names.len() < MAX_NAMES
-                && name.len() <= MAX_NAME_BYTES
-                && names.insert(Arc::clone(name)))
+        names.contains(name) || (gets_a_row(name, names.len()) && names.insert(Arc::clone(name)))
+    }
+
+    pub(crate) fn record_chain(&self, name: &Arc<str>, sample: ChainSample) {
+        let mut chains = self.chains.lock();
+        let has_row = chains.contains_key(name) || gets_a_row(name, chains.len());
+        match chains.get_mut(if has_row { &**name } else { Metrics::OTHER }) {
+            Some(row) => row.record(sample),
+            None => {
+                let name = if has_row { Arc::clone(name) } else { Metrics::OTHER.into() };
+                chains.entry(name).or_default().record(sample);
+            }
+        }
     }
 
     pub(crate) fn snapshot(&self, load: Load, now: Time) -> Metrics {
@@ -263,6 +290,8 @@ impl Recorder {
             add(Metrics::OTHER, &|rows| rows.other.as_ref());
             names.iter().for_each(|name| add(name, &|rows| rows.named.get(name)));
         }
+        let chains: Vec<Arc<str>> = self.chains.lock().keys().cloned().collect();
+        let chains = chains.iter().map(|name| (name.to_string(), self.chains.lock()[name].clone()));
         let mut total = TaskMetrics::default();
         by_name.values().for_each(|row| total.merge(row));
         let ended: u64 = self.shards.iter().map(|shard| shard.ended.load(Relaxed)).sum();
@@ -283,6 +312,7 @@ impl Recorder {
             },
             total,
             by_name,
+            chains: chains.collect(),
         }
     }
 }

@@ -27,10 +27,10 @@ mod diagnostics;
 mod job;
 mod locks;
 mod protocol;
-
 mod stats;
 mod sys;
 mod time;
+pub mod topic;
 mod trace;
 mod waiters;
 
@@ -52,6 +52,7 @@ pub mod __host {
         foreign_task, with_host,
     };
     pub use crate::locks::request::sealed::Claims;
+    pub use crate::stats::ChainSample;
     pub use crate::sys::{
         Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, Site, SiteCell, atomic,
     };

@@ -1,4 +1,4 @@
-//! Histograms of durations, and what each lock counts.
+//! Histograms of durations, and what each lock and chain counts.
 
 use std::fmt;
 use std::time::Duration;
@@ -133,5 +133,51 @@ impl fmt::Display for LockStats {
             ("hold p50/p99/max", &self.hold),
         ];
         rows.iter().try_for_each(|(name, value)| writeln!(f, "{name:<18} {value}"))
+    }
+}
+
+/// What one chain has counted. A message that forks is counted at the end of each fork.
+#[derive(Clone, Debug, Default)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct ChainStats {
+    /// Messages that were handled to the chain's end.
+    pub ended: u64,
+    /// Messages that were past their deadline when they ended, or were dropped as stale or cut off.
+    pub misses: u64,
+    /// Messages that never reached the end: pushed out by newer ones, stale, or left or cut off by a
+    /// stage that has gone.
+    pub lost: u64,
+    /// From origin to end.
+    pub latency: Distribution,
+    /// How late the misses were.
+    pub tardiness: Distribution,
+}
+
+/// One measurement of a chain.
+#[derive(Clone, Copy, Debug)]
+pub enum ChainSample {
+    /// With its latency.
+    Ended(Duration),
+    /// With its tardiness.
+    Missed(Duration),
+    /// It did not end.
+    Lost,
+}
+
+impl ChainStats {
+    #[doc(hidden)]
+    pub fn record(&mut self, sample: ChainSample) {
+        match sample {
+            ChainSample::Ended(latency) => {
+                self.ended += 1;
+                self.latency.record(latency);
+            }
+            ChainSample::Missed(tardiness) => {
+                self.misses += 1;
+                self.tardiness.record(tardiness);
+            }
+            ChainSample::Lost => self.lost += 1,
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-const LAYERS: [&str; 10] = [
+const LAYERS: [&str; 11] = [
     "sys",
     "time",
     "stats",
@@ -13,6 +13,7 @@ const LAYERS: [&str; 10] = [
     "diagnostics",
     "locks",
     "deadline_channel",
+    "topic",
 ];
 
 /// The code of a module, without its comments.

@@ -2,6 +2,7 @@
 
 mod analysis;
 mod blocking;
+mod chains;
 mod channel;
 mod claims;
 mod current_thread;
@@ -31,3 +32,5 @@ mod statements;
 #[path = "../support/mod.rs"]
 mod support;
 mod timers;
+mod topics;
+mod two_runtimes;

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 
 use async_task::ScheduleInfo;
-use presync_sync::__host::{Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
+use presync_sync::__host::{ChainSample, Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
 
 use super::local::{Driver, HoldTime, OneThreadQueue};
 use crate::analysis::admission::Admitted;
@@ -107,8 +107,14 @@ impl Shared {
         self.driver.as_ref().map(HoldTime::new)
     }
 
-    /// `checkpoint`, on a thread that is not a worker.
-    pub(crate) fn steps_aside() -> bool {
+    /// Whether the running task should yield. If so, it will keep its turn among its equals.
+    #[inline]
+    pub(crate) fn is_outranked() -> bool {
+        Worker::with(|worker| worker.map(Worker::steps_aside))
+            .unwrap_or_else(Self::is_outranked_off_the_pool)
+    }
+
+    fn is_outranked_off_the_pool() -> bool {
         Job::with_current(|job| {
             let Some(task) = job.map(|job| job.root()).filter(|task| task.host().is_some()) else {
                 return false;
@@ -218,6 +224,14 @@ impl Host for Shared {
 
     fn record(&self, task: &Job, sample: Sample) {
         self.recorder.record(self.thread(), task, sample);
+    }
+
+    fn record_chain(&self, name: &Arc<str>, sample: ChainSample) {
+        self.recorder.record_chain(name, sample);
+    }
+
+    fn steps_aside(&self) -> bool {
+        Self::is_outranked()
     }
 
     fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched {

@@ -7,7 +7,6 @@ use presync_sync::__host::Job;
 
 use super::Control;
 use crate::runtime::Shared;
-use crate::scheduler::Worker;
 
 /// Goes behind the ready tasks that have the same deadline. Less urgent ones still do not run, so
 /// do not use it to wait for them.
@@ -40,9 +39,7 @@ pub async fn yield_now() {
 /// ```
 #[inline]
 pub async fn checkpoint() {
-    let outranked =
-        Worker::with(|worker| worker.map(Worker::steps_aside)).unwrap_or_else(Shared::steps_aside);
-    if outranked
+    if Shared::is_outranked()
         || Job::with_current(|job| {
             job.is_some_and(|job| Control::of(job.root()).verdict().is_err())
         })

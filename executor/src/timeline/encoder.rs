@@ -3,7 +3,7 @@
 //! The crates that write this format either name every slice after its span's static name or buffer
 //! without bound, and none has tracks for locks.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
@@ -22,10 +22,15 @@ const FIRST_TRACK: u64 = 9;
 /// What a track, or a bundle of them, shows.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Group {
-    Worker { worker: u64, thread: u64 },
+    Worker {
+        worker: u64,
+        thread: u64,
+    },
     Holders(u64),
     Waiters(u64),
     Jobs(Box<str>),
+    /// What one task receives and publishes.
+    Messages(u64),
     Others,
 }
 
@@ -38,6 +43,7 @@ impl Group {
             Self::Worker { .. } => (1, "workers"),
             Self::Holders(_) | Self::Waiters(_) => (2, "locks"),
             Self::Jobs(_) | Self::Others => (3, "jobs"),
+            Self::Messages(_) => (4, "messages"),
         }
     }
 
@@ -53,6 +59,7 @@ impl Group {
             Self::Holders(_) => format!("{lock}: holder"),
             Self::Waiters(_) => format!("{lock}: waiter"),
             Self::Jobs(name) => name.to_string(),
+            Self::Messages(_) => record.task_label(),
             Self::Others => "others".into(),
         }
     }
@@ -63,6 +70,7 @@ pub(super) struct Encoder<W> {
     written: u64,
     /// Each group's lanes, and the id of each lane's track.
     tracks: BTreeMap<Group, (Lanes, Vec<u64>)>,
+    sections: BTreeSet<u32>,
     last_track: u64,
     open: BTreeMap<(Group, u64), VecDeque<Record>>,
     /// Deadlines are marked as the trace reaches them, or one far off would stretch it.
@@ -80,22 +88,28 @@ impl<W: Write> Encoder<W> {
             out,
             written: 0,
             tracks,
+            sections: BTreeSet::new(),
             last_track: FIRST_TRACK,
             open,
             deadlines: BTreeMap::new(),
             earliest: None,
             latest: 0,
         };
-        for (pid, name) in
-            [Group::Worker { worker: 0, thread: 0 }, Group::Holders(0), Group::Others]
-                .map(|group| group.section())
-        {
-            encoder.emit(
-                &json!({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}}),
-            )?;
-            encoder.emit(&json!({"ph": "M", "name": "process_sort_index", "pid": pid, "args": {"sort_index": pid}}))?;
+        for group in [Group::Worker { worker: 0, thread: 0 }, Group::Holders(0), Group::Others] {
+            encoder.open_section(&group)?;
         }
         Ok(encoder)
+    }
+
+    fn open_section(&mut self, group: &Group) -> io::Result<()> {
+        let (pid, name) = group.section();
+        if self.sections.insert(pid) {
+            self.emit(
+                &json!({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}}),
+            )?;
+            self.emit(&json!({"ph": "M", "name": "process_sort_index", "pid": pid, "args": {"sort_index": pid}}))?;
+        }
+        Ok(())
     }
 
     pub(super) fn add(&mut self, record: &Record) -> io::Result<()> {
@@ -117,6 +131,11 @@ impl<W: Write> Encoder<W> {
                 self.begin(Group::Holders(lock), record);
             }
             Kind::Unlock => self.end(Group::Holders(lock), record)?,
+            Kind::Receive => self.begin(Group::Messages(record.task), record),
+            Kind::Handled => self.end(Group::Messages(record.task), record)?,
+            Kind::Publish | Kind::Sample => {
+                self.slice(Group::Messages(record.task), record.at, record.at, record)?
+            }
             Kind::Release => {
                 let within = |at: Option<i64>| at.unwrap_or(record.at).max(earliest);
                 self.mark(jobs(), "release", within(record.release), record)?;
@@ -170,13 +189,13 @@ impl<W: Write> Encoder<W> {
         if self.open.len() >= MAX_OPEN {
             self.open.clear();
         }
-        let open = self.open.entry((group, record.task)).or_default();
+        let open = self.open.entry((group, record.subject())).or_default();
         open.truncate(MAX_OPEN);
         open.push_back(record.clone());
     }
 
     fn end(&mut self, group: Group, record: &Record) -> io::Result<()> {
-        let key = (group, record.task);
+        let key = (group, record.subject());
         let began = self.open.get_mut(&key).and_then(VecDeque::pop_front);
         if self.open.get(&key).is_some_and(VecDeque::is_empty) {
             self.open.remove(&key);
@@ -195,10 +214,21 @@ impl<W: Write> Encoder<W> {
     fn slice(&mut self, group: Group, from: i64, to: i64, record: &Record) -> io::Result<()> {
         // Records of different threads can be a little out of order.
         let from = from.clamp(0, to);
-        let (pid, tid) = self.track(group, Some((from, to)), record)?;
+        // These take no time, and belong inside the handling during which they happen.
+        let nests = matches!(record.kind, Kind::Publish | Kind::Sample);
+        let (pid, tid) = self.track(group, (!nests).then_some((from, to)), record)?;
         let (ts, dur, deadline) = (micros(from), micros(to - from), record.deadline.map(micros));
         let args = json!({"task": record.task, "deadline_us": deadline});
-        self.emit(&json!({"ph": "X", "name": record.task_label(), "pid": pid, "tid": tid, "ts": ts, "dur": dur, "args": args}))
+        let mut slice = json!({"ph": "X", "name": record.task_label(), "pid": pid, "tid": tid, "ts": ts, "dur": dur, "args": args});
+        if let Some((topic, hop)) = record.topic.as_ref().zip(record.hop) {
+            let (name, flow) = match record.kind {
+                Kind::Publish => (format!("publish {topic}"), "flow_out"),
+                Kind::Sample => (format!("latest {topic}"), "flow_in"),
+                _ => (topic.to_string(), "flow_in"),
+            };
+            (slice["name"], slice["bind_id"], slice[flow]) = (name.into(), hop.into(), true.into());
+        }
+        self.emit(&slice)
     }
 
     fn mark(&mut self, group: Group, name: &str, at: i64, record: &Record) -> io::Result<()> {
@@ -228,6 +258,7 @@ impl<W: Write> Encoder<W> {
         }
         let tid = ids[at];
         if is_new {
+            self.open_section(&group)?;
             let name = if at == 0 {
                 group.title(record)
             } else {

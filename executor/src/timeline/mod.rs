@@ -1,7 +1,8 @@
 //! Writes what a runtime did as a trace that Perfetto opens.
 //!
 //! It has a track for each worker with a slice per poll, tracks for each lock's holders and
-//! waiters, and a track for each task name with its releases, deadlines and misses.
+//! waiters, and a track for each task name with its releases, deadlines and misses. Each task that
+//! uses topics has a track of its messages, with arrows from each publisher to its subscribers.
 //!
 //! ```
 //! # let path = std::env::temp_dir().join(format!("presync-doc-{}.json", std::process::id()));

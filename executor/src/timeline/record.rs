@@ -17,6 +17,10 @@ pub(super) enum Kind {
     Withdraw,
     Grant,
     Unlock,
+    Publish,
+    Receive,
+    Sample,
+    Handled,
     /// Any other event worth a mark, by its name.
     Mark(&'static str),
     #[default]
@@ -50,6 +54,9 @@ pub(super) struct Record {
     pub lock: Option<u64>,
     /// Its name, or else where it was made.
     pub lock_name: Option<Box<str>>,
+    pub topic: Option<Box<str>>,
+    /// Names a message.
+    pub hop: Option<u64>,
     pub release: Option<i64>,
     pub deadline: Option<i64>,
     /// The length of the wait or hold that this ends.
@@ -72,6 +79,11 @@ impl Record {
         (record.kind != Kind::Ignored).then(|| Self { at: now().nanos().max(0), ..record })
     }
 
+    /// What its beginning and its end have in common, on one group of tracks.
+    pub(super) fn subject(&self) -> u64 {
+        self.hop.unwrap_or(self.task)
+    }
+
     pub(super) fn task_label(&self) -> String {
         self.task_name.as_deref().map_or_else(|| format!("task {}", self.task), String::from)
     }
@@ -83,6 +95,7 @@ impl Visit for Record {
             "task.id" => self.task = value,
             "worker" => self.worker = value,
             "lock.id" => self.lock = Some(value),
+            "hop" => self.hop = Some(value),
             "wait_ns" | "held_ns" => self.lasted = Some(value),
             _ => {}
         }
@@ -104,7 +117,11 @@ impl Visit for Record {
                     "poll" => Kind::Poll,
                     "polled" => Kind::Polled,
                     "release" => Kind::Release,
-                    "miss" => Kind::Miss,
+                    "miss" | "chain_miss" => Kind::Miss,
+                    "publish" => Kind::Publish,
+                    "receive" => Kind::Receive,
+                    "sample" => Kind::Sample,
+                    "handled" => Kind::Handled,
                     "request" => Kind::Request,
                     "withdraw" => Kind::Withdraw,
                     "grant" => Kind::Grant,
@@ -117,6 +134,7 @@ impl Visit for Record {
             }
             _ if self.kind == Kind::Ignored => {}
             "task.name" => self.task_name = Some(value.into()),
+            "topic" => self.topic = Some(value.into()),
             "lock.name" => self.lock_name = Some(value.into()),
             _ => {}
         }

@@ -70,11 +70,20 @@ impl Drop for Dependency {
     }
 }
 
-/// A deadline lent to a job by something that is not a job, such as a queue of messages.
+/// A deadline lent to a job by something that is not a job, such as a queue of messages. One that has a
+/// borrower must be dropped outside internal locks.
 #[derive(Debug)]
 pub(crate) struct Loan {
     borrower: Option<Arc<Job>>,
     deadline: Time,
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        if self.borrower.is_some() {
+            Effects::after(|effects| self.set_borrower(None, effects));
+        }
+    }
 }
 
 impl Loan {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Job, Outcome};
+use crate::stats::ChainSample;
 use crate::time::{Clock, Time, use_clock};
 
 /// An executor that schedules by deadline.
@@ -21,6 +22,10 @@ pub trait Host: Send + Sync {
     fn reprioritize(&self, task: &Job);
     /// Adds to the statistics of the task's name.
     fn record(&self, task: &Job, sample: Sample);
+    /// Adds to the statistics of a chain's name.
+    fn record_chain(&self, name: &Arc<str>, sample: ChainSample);
+    /// Whether the task being polled on this thread should yield to a more urgent one.
+    fn steps_aside(&self) -> bool;
     /// Watches a job in progress, to count its miss even if it never ends.
     fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched;
     /// Says whether the miss has been counted.

@@ -38,6 +38,10 @@ impl Host for Idle {
     }
     fn reprioritize(&self, _: &Job) {}
     fn record(&self, _: &Job, _: Sample) {}
+    fn record_chain(&self, _: &Arc<str>, _: crate::stats::ChainSample) {}
+    fn steps_aside(&self) -> bool {
+        false
+    }
     fn watch(&self, _: &Arc<Job>, _: Time) -> Watched {
         unreachable!("no job is started")
     }

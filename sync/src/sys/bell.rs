@@ -48,6 +48,15 @@ impl Bell {
         }
     }
 
+    /// Ends the wait now, without a lock or an allocation.
+    pub(crate) fn ring(&self) {
+        #[cfg(target_os = "linux")]
+        if self.timer.is_some() {
+            return self.set(Some(Duration::ZERO));
+        }
+        self.sleeper.unpark();
+    }
+
     /// Follows the sleeper's own `set(after)`. It may return early.
     pub fn wait(&self, after: Option<Duration>) {
         #[cfg(target_os = "linux")]

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use smallvec::SmallVec;
 
 use super::agenda::Ticket;
-use super::{Agenda, Among, Time};
+use super::{Agenda, Among, Errands, Time};
 use crate::sys::{Bell, Lock, PerProcess, Process};
 
 thread_local!(static AMBIENT: RefCell<Option<Arc<Clock>>> = const { RefCell::new(None) });
@@ -52,6 +52,13 @@ static FALLBACK: PerProcess<Arc<Clock>> = PerProcess::new(|| {
     clock
 });
 
+/// Those of the timer thread that serves the calling thread. Virtual time has none.
+pub(crate) fn errands() -> Option<Arc<Errands>> {
+    let ambient = AMBIENT.try_with(|clock| clock.borrow().clone()).ok().flatten();
+    let clock = ambient.as_ref().filter(|clock| !clock.is_closed()).unwrap_or_else(|| &FALLBACK);
+    (!clock.is_simulated()).then(|| Arc::clone(&clock.errands))
+}
+
 /// A source of time, and the wakers that wait for it.
 #[derive(Debug)]
 pub struct Clock {
@@ -59,6 +66,7 @@ pub struct Clock {
     closed: AtomicBool,
     process: Process,
     timers: Lock<Timers>,
+    errands: Arc<Errands>,
 }
 
 #[derive(Debug)]
@@ -97,6 +105,7 @@ impl Clock {
             closed: AtomicBool::new(false),
             process: Process::current(),
             timers: Lock::new(timers),
+            errands: Arc::new(Errands::new()),
         }
     }
 
@@ -150,12 +159,15 @@ impl Clock {
     pub fn drive(&self) {
         let bell = Arc::new(Bell::for_this_thread());
         self.timers.lock().driver = Some(Arc::clone(&bell));
+        self.errands.attend(&bell);
         loop {
             self.fire(self.now());
+            self.errands.answer();
             let mut timers = self.timers.lock();
             if self.is_closed() {
                 timers.driver = None;
-                return;
+                drop(timers);
+                return self.errands.dismiss();
             }
             let target = timers.driver_target();
             let wait = self.set_driver(&mut timers, target);
@@ -170,7 +182,10 @@ impl Clock {
     fn set_driver(&self, timers: &mut Timers, at: Time) -> Option<Duration> {
         let wait = (!at.is_never()).then(|| at.since(self.now()));
         timers.asleep_until = at;
-        timers.driver.as_ref().inspect(|bell| bell.set(wait));
+        if let Some(bell) = &timers.driver {
+            bell.set(wait);
+            self.errands.ring_again(bell);
+        }
         wait
     }
 

@@ -3,13 +3,15 @@
 mod agenda;
 mod clock;
 mod deadline;
+mod errands;
 mod instant;
 mod sleep;
 
 pub use agenda::{Agenda, Among};
 pub use clock::{Alarm, Clock, now};
-pub(crate) use clock::{Now, use_clock};
+pub(crate) use clock::{Now, errands, use_clock};
 pub use deadline::Deadline;
+pub(crate) use errands::{Errand, Errands, Progress};
 pub(crate) use instant::AtomicTime;
 pub use instant::{Time, from_nanos};
 pub use sleep::Timer;
