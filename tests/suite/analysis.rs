@@ -1,10 +1,9 @@
-//! The analysis: known answers, and a search for a set that it wrongly accepts.
+//! The analysis: known answers.
 
 use std::time::Duration;
 
-use fastrand::Rng;
 use presync::analysis::{Analysis, Options, analyze};
-use presync::sim::{self, simulate};
+
 use presync::taskset::{Step, Task, TaskSet};
 
 use crate::support::*;
@@ -78,82 +77,87 @@ fn the_order_lag_is_charged_twice_for_each_event() {
     assert!(analyze(&set, &options).unwrap_err().to_string().contains("order lag"));
 }
 
-#[test]
-fn a_task_without_locks_is_charged_for_holders_that_may_inherit() {
-    let user = |name: &str, hold: u64| {
-        Task::once(
-            name,
-            ms(100),
-            vec![Step::Lock("R".into()), Step::Run(ms(hold)), Step::Unlock("R".into())],
-        )
-    };
-    let tasks =
-        vec![Task::once("free", ms(50), vec![Step::Run(ms(1))]), user("a", 3), user("b", 4)];
-    assert_eq!(
-        [2, 3].map(|processors| verdict(processors, tasks.clone()).tasks[0].blocking),
-        [Some(ms(7)), Some(ms(0))]
-    );
+fn section(lock: &str, hold: u64) -> Vec<Step> {
+    vec![Step::Lock(lock.into()), Step::Run(ms(hold)), Step::Unlock(lock.into())]
 }
 
-fn random_task(name: usize, rng: &mut Rng) -> Task {
-    let (mut steps, mut held) = (Vec::new(), Vec::new());
-    for _ in 0..rng.usize(1..7) {
-        let lock = ["A", "B", "C"][rng.usize(..3)].to_string();
-        steps.push(match rng.u8(..10) {
-            0..=3 if !held.contains(&lock) => (held.push(lock.clone()), Step::Lock(lock)).1,
-            4 if !held.is_empty() => Step::Unlock(held.swap_remove(rng.usize(..held.len()))),
-            5 => Step::Sleep(ms(rng.u64(1..4))),
-            _ => Step::Run(ms(rng.u64(1..5))),
-        });
-    }
-    steps.extend(held.into_iter().rev().flat_map(|lock| [Step::Run(ms(1)), Step::Unlock(lock)]));
-    let period = rng.u64(12..150);
-    let mut task = Task::once(format!("t{name}"), ms(rng.u64(period / 3..=period)), steps);
-    (task.period, task.announce, task.tolerance) =
-        (Some(ms(period)), rng.bool(), rng.bool().then(|| ms(rng.u64(..3))));
+fn user(name: &str, period: u64, steps: Vec<Step>) -> Task {
+    let mut task = Task::periodic(name, ms(period), ms(1));
+    task.steps = steps;
     task
 }
 
-/// The same set with other offsets, and with shorter steps unless `full`.
-fn varied(set: &TaskSet, full: bool, rng: &mut Rng) -> TaskSet {
-    let mut set = set.clone();
-    for task in &mut set.tasks {
-        task.offset = ms(rng.u64(..12));
-        for step in task.steps.iter_mut().filter(|_| !full) {
-            if let Step::Run(length) | Step::Sleep(length) = step {
-                *length = ms(rng.u64(1..=length.as_millis() as u64));
-            }
-        }
-    }
-    set.horizon = Some(ms(400));
-    set
+#[test]
+fn a_task_without_locks_is_charged_only_for_holders_that_claims_hurry() {
+    let blocking = |processors: usize, announce: bool| {
+        let mut tasks = vec![
+            Task::once("free", ms(50), vec![Step::Run(ms(1))]),
+            Task::once("a", ms(100), section("R", 3)),
+            Task::once("b", ms(100), section("R", 4)),
+        ];
+        tasks[1].announce = announce;
+        verdict(processors, tasks).tasks[0].blocking.unwrap()
+    };
+    assert_eq!([blocking(2, true), blocking(3, true), blocking(2, false)], [7, 0, 0].map(ms));
 }
 
-/// `PRESYNC_SETS=100000 cargo test --release accepted_sets` makes the long search.
 #[test]
-fn accepted_sets_keep_their_response_bounds_in_simulation() {
-    let sets: u64 = std::env::var("PRESYNC_SETS")
-        .map_or_else(|_| (watchdog(), 500).1, |sets| sets.parse().unwrap());
-    let mut accepted = 0;
-    for seed in 0..sets {
-        let rng = &mut Rng::with_seed(seed);
-        let set = TaskSet::new(
-            rng.usize(1..5),
-            (0..rng.usize(2..6)).map(|name| random_task(name, rng)).collect(),
-        );
-        let analysis = analyze(&set, &Options::default()).unwrap();
-        accepted += u64::from(analysis.schedulable);
-        for round in (0..6).filter(|_| analysis.schedulable) {
-            let varied = varied(&set, round < 4, rng);
-            for job in simulate(&varied, &sim::Options::default()).unwrap().jobs {
-                let bound = job.release + analysis.tasks[job.task].response.unwrap();
-                assert!(
-                    !job.missed && job.finish.unwrap_or(ms(400)) <= bound,
-                    "seed {seed}: {job:?} in {varied:#?}"
-                );
-            }
-        }
+fn a_request_is_charged_one_later_section_and_the_earlier_ones() {
+    let tasks = vec![
+        user("fast", 20, section("R", 1)),
+        user("middle", 100, section("R", 2)),
+        user("slow", 400, section("R", 5)),
+        user("slower", 500, section("R", 4)),
+    ];
+    // On two processors: five jobs of `fast`, and one job that was released earlier.
+    let blocking =
+        |processors: usize| verdict(processors, tasks.clone()).tasks[1].blocking.unwrap();
+    assert_eq!([blocking(1), blocking(2)], [5, 5 + 5 + 5].map(ms));
+}
+
+/// A controller that is due in 3 ms, and a logger that holds its lock for `hold`.
+fn control_loop(announce: bool, hold: u64) -> Analysis {
+    let mut control = user("control", 10, [section("state", 1), vec![Step::Run(ms(1))]].concat());
+    (control.deadline, control.tolerance, control.announce) = (ms(3), Some(ms(1)), announce);
+    verdict(2, vec![control, user("logger", 29, section("state", hold))])
+}
+
+#[test]
+fn a_claim_is_credited_while_holds_fit_between_jobs() {
+    let claimed = control_loop(true, 6);
+    assert_eq!((claimed.tests.rta_locks, claimed.tests.rta), (Some(true), Some(false)));
+    assert_eq!((claimed.tasks[0].blocking, claimed.tasks[0].response), (Some(ms(1)), Some(ms(3))));
+    assert!(!control_loop(true, 9).schedulable);
+
+    let unclaimed = control_loop(false, 6);
+    let reason = unclaimed.reason.unwrap();
+    assert!(reason.contains(r#"task "control" needs 2ms of its 3ms"#), "{reason}");
+    assert!(
+        reason.contains(r#"a less urgent holder of "state""#) && !unclaimed.refuted,
+        "{reason}"
+    );
+}
+
+#[test]
+fn a_certain_miss_is_told_from_the_lack_of_a_proof() {
+    let due = |deadline: u64, offset: u64, name: &str| {
+        let mut task = Task::periodic(name, ms(10), ms(2));
+        (task.deadline, task.offset) = (ms(deadline), ms(offset));
+        task
+    };
+    for (tasks, refuted, reason) in [
+        (periodic(&[(51, 101), (51, 103)]), true, "the utilisation is 1.0001, more than the 1"),
+        (vec![due(1, 0, "a")], true, r#"task "a" needs 2ms, longer than its deadline of 1ms"#),
+        (vec![due(3, 0, "a"), due(3, 0, "b")], true, "due within 3ms of the start need 4ms"),
+        // Strictly periodic, these two never meet.
+        (
+            vec![due(3, 0, "a"), due(3, 5, "b")],
+            false,
+            "needs 2ms of its 3ms, and may wait 2ms for a processor",
+        ),
+    ] {
+        let analysis = verdict(1, tasks);
+        assert_eq!((analysis.schedulable, analysis.refuted), (false, refuted), "{reason}");
+        assert!(analysis.reason.as_ref().unwrap().contains(reason), "{:?}", analysis.reason);
     }
-    say(&format!("{accepted} of {sets} sets accepted"));
-    assert!(accepted > sets / 10);
 }

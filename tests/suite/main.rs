@@ -28,6 +28,7 @@ mod rwlock;
 mod scheduling;
 mod semaphore;
 mod simulation;
+mod soundness;
 mod statements;
 #[path = "../support/mod.rs"]
 mod support;

@@ -20,8 +20,9 @@
 pub(crate) mod admission;
 mod baruah;
 mod bcl;
-mod blocking;
 mod density;
+mod locks;
+mod obstacle;
 mod problem;
 mod qpa;
 mod report;

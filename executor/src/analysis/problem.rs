@@ -2,22 +2,28 @@
 
 use std::time::Duration;
 
-use num_bigint::BigInt;
+use presync_sync::__host::from_nanos;
 
-use super::blocking::Blocking;
-use super::sporadic::{Effort, Fraction, ONCE, Sporadic, Verdict};
+use super::locks::response::{self, Responses};
+use super::locks::{Bound, Locks};
+use super::obstacle::{Terms, certain_miss, overload};
+use super::sporadic::{Effort, ONCE, Sporadic, Verdict};
 use super::{Options, Tests, baruah, bcl, density, qpa, rta};
 use crate::taskset::plan::{Action, Plan, unit};
 use crate::taskset::{InvalidTaskSet, Step, TaskSet};
 
 pub(super) struct Problem<'a> {
     set: &'a TaskSet,
-    pub unit: u128,
+    unit: u128,
     /// With sleeps and overheads counted as run time, and without blocking.
     pub tasks: Vec<Sporadic>,
     pub utilisation: f64,
     /// Or why there is no bound.
-    blocking: Result<Blocking, String>,
+    locks: Result<Locks, String>,
+    lock_names: Vec<String>,
+    /// Whether any job sleeps or takes a lock.
+    waits: bool,
+    has_overhead: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -33,6 +39,8 @@ pub(super) struct Answer {
     pub slack: Vec<i128>,
     /// What to say if no test proves the set.
     pub obstacle: Option<String>,
+    /// The obstacle is a certain miss.
+    pub refuted: bool,
 }
 
 impl<'a> Problem<'a> {
@@ -47,7 +55,11 @@ impl<'a> Problem<'a> {
         }
         let overhead = options.overhead + 2 * options.order_lag;
         if !overhead.is_zero() {
-            plan = Plan::of_valid(&with_overhead(set, overhead));
+            let declared =
+                std::mem::replace(&mut plan, Plan::of_valid(&with_overhead(set, overhead)));
+            for (task, declared) in plan.tasks.iter_mut().zip(declared.tasks) {
+                task.tolerance = declared.tolerance;
+            }
         }
         let unit = unit(set, overhead);
         let units = |time: Duration| (time.as_nanos() / unit) as i128;
@@ -79,7 +91,7 @@ impl<'a> Problem<'a> {
             .find(|task| task.steps.iter().any(|step| matches!(step, Step::Join(_))));
         let overlapping =
             set.tasks.iter().find(|task| task.period.is_some_and(|period| task.deadline > period));
-        let blocking = match (joiner, overlapping.filter(|_| waits)) {
+        let locks = match (joiner, overlapping.filter(|_| waits)) {
             (Some(task), _) => Err(format!(
                 "task {:?} joins another, and there is no sound bound for that wait",
                 task.name
@@ -91,78 +103,132 @@ impl<'a> Problem<'a> {
             _ if set.patience.is_some() && !plan.locks.is_empty() => {
                 Err("its locks have a patience, for which there is no sound bound".into())
             }
-            _ => Ok(Blocking::new(&plan, units)),
+            // A hold has its lock's overhead and its unlock's.
+            _ => Ok(Locks::new(&plan, 2 * units(overhead), units)),
         };
-        Ok(Self { set, unit, tasks, utilisation, blocking })
+        let (lock_names, has_overhead) = (plan.locks, !overhead.is_zero());
+        Ok(Self { set, unit, tasks, utilisation, locks, lock_names, waits, has_overhead })
+    }
+
+    pub(super) fn time(&self, units: i128) -> Duration {
+        from_nanos(units as u128 * self.unit)
     }
 
     pub(super) fn solve(&self, processors: usize, depth: Depth<'_>) -> Answer {
-        let blocking: Vec<i128> = match &self.blocking {
-            Ok(blocking) => (0..self.tasks.len())
-                .map(|task| blocking.bound(&self.tasks, task, processors))
-                .collect(),
-            Err(why) => return Answer { obstacle: Some(why.clone()), ..Answer::default() },
+        let miss = certain_miss(self.set, processors);
+        let locks = match &self.locks {
+            Ok(locks) => locks,
+            Err(why) => {
+                let (refuted, obstacle) = (miss.is_some(), miss.or_else(|| Some(why.clone())));
+                return Answer { obstacle, refuted, ..Answer::default() };
+            }
         };
-        let inflate =
-            |(task, blocking): (&Sporadic, &i128)| Sporadic { wcet: task.wcet + blocking, ..*task };
+        let blocking: Vec<Bound> = (0..self.tasks.len())
+            .map(|task| locks.blocking(&self.tasks, task, processors))
+            .collect();
+        // Anything from the whole deadline up fails alike.
+        let inflate = |(task, blocking): (&Sporadic, &Bound)| Sporadic {
+            wcet: task.wcet + blocking.total.min(task.deadline),
+            ..*task
+        };
         let tasks: Vec<Sporadic> = self.tasks.iter().zip(&blocking).map(inflate).collect();
-        let (m, mut obstacle) = (processors as i128, self.infeasibility(&tasks, processors));
-        let (feasible, constrained) =
-            (obstacle.is_none(), tasks.iter().all(|task| task.deadline <= task.period));
-        let (mut proved, mut gave_up, mut slack) = (false, false, Vec::new());
-        let mut run = |applies: bool, test: &mut dyn FnMut(&Effort) -> Verdict| {
-            let verdict = match depth {
-                _ if !applies => return None,
-                _ if !feasible => Ok(false),
-                Depth::EveryTest => test(&Effort::new()),
-                Depth::FirstProof(_) if proved => return None,
-                Depth::FirstProof(effort) => test(effort),
-            };
-            (proved, gave_up) =
-                (proved || matches!(verdict, Ok(true)), gave_up || verdict.is_err());
-            Some(verdict.unwrap_or(false))
-        };
-        let tests = Tests {
-            gfb: run(true, &mut |_| Ok(density::test(&tasks, m))),
-            qpa: run(processors == 1, &mut |effort| qpa::test(&tasks, effort)),
-            bcl: run(constrained, &mut |_| Ok(bcl::test(&tasks, m))),
-            bcl_iterative: run(constrained, &mut |effort| bcl::iterative(&tasks, m, effort)),
-            rta: run(constrained, &mut |effort| {
+        let (m, constrained) =
+            (processors as i128, tasks.iter().all(|task| task.deadline <= task.period));
+        let mut run =
+            Runner { depth, feasible: fits(&tasks, processors), proved: false, gave_up: false };
+        let mut slack = vec![0; tasks.len()];
+        let mut tests = Tests {
+            gfb: run.test(true, |_| Ok(density::test(&tasks, m))),
+            qpa: run.test(processors == 1, |effort| qpa::test(&tasks, effort)),
+            bcl: run.test(constrained, |_| Ok(bcl::test(&tasks, m))),
+            bcl_iterative: run.test(constrained, |effort| bcl::iterative(&tasks, m, effort)),
+            rta: run.test(constrained, |effort| {
                 let verdict;
                 (verdict, slack) = rta::test(&tasks, m, effort);
                 verdict
             }),
-            baruah: run(constrained, &mut |effort| baruah::test(&tasks, m, effort)),
+            baruah: run.test(constrained, |effort| baruah::test(&tasks, m, effort)),
+            rta_locks: None,
         };
-        obstacle.get_or_insert_with(|| match gave_up {
-            true => "no test proves it, and one was stopped at its limit of work".into(),
-            false => format!(
-                "no test proves it on {processors} processor{}",
-                if processors == 1 { "" } else { "s" }
-            ),
-        });
-        Answer { tests, blocking, slack, obstacle }
+
+        let (inflation_proves, mut delays) = (run.proved, None);
+        run.feasible = self.tasks.iter().all(|task| task.wcet <= task.deadline) && miss.is_none();
+        // Without waits it would repeat `rta`, but it also says what is in the way.
+        let wanted = self.waits || (!run.proved && matches!(depth, Depth::EveryTest));
+        if let Some(flat) = locks.flat.as_ref().filter(|_| constrained && wanted) {
+            let answer = run.test(true, |effort| {
+                let found: Responses = response::test(flat, &self.tasks, processors, effort);
+                slack
+                    .iter_mut()
+                    .zip(found.slack)
+                    .for_each(|(slack, found)| *slack = found.max(*slack));
+                delays = found.verdict.is_ok().then_some(found.delays);
+                found.verdict
+            });
+            tests.rta_locks = answer.filter(|&proof| self.waits || proof);
+        }
+
+        let reported =
+            delays.as_ref().filter(|_| run.proved && !inflation_proves).unwrap_or(&blocking);
+        let mut answer = Answer {
+            tests,
+            blocking: reported.iter().map(|bound| bound.for_locks).collect(),
+            slack,
+            ..Answer::default()
+        };
+        if !run.proved {
+            let miss = miss.or_else(|| self.refuted_by_demand(tests, run.gave_up));
+            answer.refuted = miss.is_some();
+            answer.obstacle = miss.or_else(|| {
+                let stopped =
+                    if run.gave_up { ", and one was stopped at its limit of work" } else { "" };
+                let (plural, why) = (
+                    if processors == 1 { "" } else { "s" },
+                    self.hardest(delays.as_ref().unwrap_or(&blocking)),
+                );
+                let counting =
+                    if self.waits { " with sleeps and blocking" } else { " with overheads" };
+                let load = overload(&tasks, processors, counting)
+                    .filter(|_| delays.is_none() || !self.waits);
+                let load = load.map_or(String::new(), |load| format!("{load}; "));
+                Some(format!(
+                    "no test proves it on {processors} processor{plural}{stopped}: {load}{why}"
+                ))
+            });
+        }
+        answer
     }
 
-    /// What rules out a proof by any test.
-    fn infeasibility(&self, tasks: &[Sporadic], processors: usize) -> Option<String> {
-        if let Some(at) = tasks.iter().position(|task| task.wcet > task.deadline.min(task.period)) {
-            let limit = if tasks[at].wcet > tasks[at].deadline { "deadline" } else { "period" };
-            let with = if self.tasks[at].wcet > tasks[at].deadline.min(tasks[at].period) {
-                ""
-            } else {
-                ", with its blocking,"
-            };
-            return Some(format!(
-                "task {:?}{with} may need longer than its {limit}",
-                self.set.tasks[at].name
-            ));
-        }
-        (Fraction::utilisation(tasks).short_of(processors as i128) < BigInt::ZERO).then(|| {
-            let total: f64 = tasks.iter().map(|task| task.wcet as f64 / task.period as f64).sum();
-            let with = if total > self.utilisation * 1.000_001 { " with sleeps and blocking" } else { "" };
-            format!("the utilisation{with} is {total:.3}, more than the {processors} that the processors give")
-        })
+    /// `qpa` is exact for jobs that only run, and all begin together.
+    fn refuted_by_demand(&self, tests: Tests, gave_up: bool) -> Option<String> {
+        let together = self.set.tasks.windows(2).all(|pair| pair[0].offset == pair[1].offset);
+        let exact = together && !self.waits && !self.has_overhead && !gave_up;
+        let interval = (exact && tests.qpa == Some(false))
+            .then(|| qpa::overloaded(&self.tasks, &Effort::new()));
+        let interval = interval?.ok()??;
+        let demands = self.tasks.iter().map(|task| task.demand(interval));
+        let (most, _) = demands.clone().enumerate().max_by_key(|&(_, demand)| demand)?;
+        Some(format!(
+            "the jobs that are due within {:?} of the start need {:?}, the largest part of it for task {:?}",
+            self.time(interval),
+            self.time(demands.sum()),
+            self.set.tasks[most].name
+        ))
+    }
+
+    /// Describes the task that has the least room for these delays.
+    fn hardest(&self, delays: &[Bound]) -> String {
+        let strain = |&at: &usize| {
+            let task = self.tasks[at];
+            task.wcet.saturating_add(delays[at].total) as f64
+                / task.deadline.min(task.period) as f64
+        };
+        let at = (0..self.tasks.len())
+            .max_by(|a, b| strain(a).total_cmp(&strain(b)))
+            .expect("there is a task");
+        let terms =
+            Terms { set: self.set, locks: &self.lock_names, time: &|units| self.time(units) };
+        terms.describe(at, self.tasks[at], delays[at])
     }
 
     /// A proof for m does not imply one for m + 1, so small counts are all tried before bisecting.
@@ -179,6 +245,35 @@ impl<'a> Problem<'a> {
             let rest: Vec<usize> = (bisected..=most).collect();
             rest.get(rest.partition_point(|&processors| !enough(processors))).copied()
         })
+    }
+}
+
+/// Whether the tests for independent tasks have a chance. They take this for granted.
+fn fits(tasks: &[Sporadic], processors: usize) -> bool {
+    tasks.iter().all(|task| task.wcet <= task.deadline.min(task.period))
+        && overload(tasks, processors, "").is_none()
+}
+
+/// Runs tests to the depth that is wanted, and keeps track of how they went.
+struct Runner<'a> {
+    depth: Depth<'a>,
+    feasible: bool,
+    proved: bool,
+    gave_up: bool,
+}
+
+impl Runner<'_> {
+    fn test(&mut self, applies: bool, test: impl FnOnce(&Effort) -> Verdict) -> Option<bool> {
+        let verdict = match self.depth {
+            _ if !applies => return None,
+            _ if !self.feasible => Ok(false),
+            Depth::EveryTest => test(&Effort::new()),
+            Depth::FirstProof(_) if self.proved => return None,
+            Depth::FirstProof(effort) => test(effort),
+        };
+        self.proved |= matches!(verdict, Ok(true));
+        self.gave_up |= verdict.is_err();
+        Some(verdict.unwrap_or(false))
     }
 }
 

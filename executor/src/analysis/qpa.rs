@@ -5,17 +5,22 @@ use num_bigint::BigInt;
 use super::sporadic::{Effort, Fraction, GaveUp, LONGEST_INTERVAL, Sporadic, Verdict};
 
 pub(super) fn test(tasks: &[Sporadic], effort: &Effort) -> Verdict {
+    Ok(overloaded(tasks, effort)?.is_none())
+}
+
+/// An interval whose jobs need more than its length, if there is one.
+pub(super) fn overloaded(tasks: &[Sporadic], effort: &Effort) -> Result<Option<i128>, GaveUp> {
     // Then demand never passes utilisation, which the caller has checked.
     if tasks.iter().all(|task| task.deadline >= task.period) {
-        return Ok(true);
+        return Ok(None);
     }
     let shortest = tasks.iter().map(|task| task.deadline).min().expect("there is a task");
     let mut interval = last_deadline_before(tasks, longest_interval(tasks, effort)? + 1);
     loop {
         effort.spend(tasks)?;
         match tasks.iter().map(|task| task.demand(interval)).sum::<i128>() {
-            demand if demand > interval => return Ok(false),
-            demand if demand <= shortest => return Ok(true),
+            demand if demand > interval => return Ok(Some(interval)),
+            demand if demand <= shortest => return Ok(None),
             demand if demand < interval => interval = demand,
             _ => interval = last_deadline_before(tasks, interval),
         }

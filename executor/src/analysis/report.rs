@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::from_nanos;
-
 use super::problem::{Depth, Problem};
 use super::sporadic::Effort;
 use crate::scheduler::Window;
@@ -32,7 +30,11 @@ impl Options {
 pub struct Analysis {
     /// Whether some test proves that no job misses. If not, that may still be so.
     pub schedulable: bool,
-    /// Why there is no proof.
+    /// Whether some job is certain to miss, even without overheads. If neither this nor
+    /// `schedulable` holds, a [simulation](crate::sim::simulate) may still find a miss.
+    pub refuted: bool,
+    /// Why there is no proof: what makes a miss certain, or else the task with the least room and
+    /// the largest term of its bound.
     pub reason: Option<String>,
     /// Each test's answer.
     pub tests: Tests,
@@ -61,6 +63,8 @@ pub struct Tests {
     pub baruah: Option<bool>,
     /// Processor-demand analysis, for one processor. Exact for sporadic tasks that never wait.
     pub qpa: Option<bool>,
+    /// Response-time analysis that knows about locks, claims and sleeps, for sets without nests.
+    pub rta_locks: Option<bool>,
 }
 
 /// Bounds for each job of one task.
@@ -78,9 +82,9 @@ pub struct TaskBounds {
 impl Tests {
     /// Each test's name, as in the command's JSON, and its answer.
     pub fn all(&self) -> impl Iterator<Item = (&'static str, Option<bool>)> + use<> {
-        let Self { gfb, bcl, bcl_iterative, rta, baruah, qpa } = *self;
-        let names = ["gfb", "bcl", "bcl_iterative", "rta", "baruah", "qpa"];
-        names.into_iter().zip([gfb, bcl, bcl_iterative, rta, baruah, qpa])
+        let Self { gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks } = *self;
+        let names = ["gfb", "bcl", "bcl_iterative", "rta", "baruah", "qpa", "rta_locks"];
+        names.into_iter().zip([gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks])
     }
 
     pub(super) fn prove(&self) -> bool {
@@ -97,7 +101,7 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
     let problem = Problem::new(set, options)?;
     let answer = problem.solve(set.processors, Depth::EveryTest);
     let schedulable = answer.tests.prove();
-    let time = |units: i128| from_nanos(units as u128 * problem.unit);
+    let time = |units: i128| problem.time(units);
     let bounds = problem.tasks.iter().enumerate().map(|(at, task)| TaskBounds {
         demand: time(task.wcet),
         blocking: answer
@@ -109,11 +113,12 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
     });
     Ok(Analysis {
         schedulable,
+        refuted: answer.refuted,
         tests: answer.tests,
         tasks: bounds.collect(),
         utilisation: problem.utilisation,
         min_processors: problem.fewest_processors(),
-        reason: answer.obstacle.filter(|_| !schedulable),
+        reason: answer.obstacle,
     })
 }
 
@@ -121,5 +126,5 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
 pub(super) fn prove(set: &TaskSet) -> Result<(), String> {
     let problem = Problem::new(set, &Options::default()).map_err(|invalid| invalid.to_string())?;
     let answer = problem.solve(set.processors, Depth::FirstProof(&Effort::new()));
-    answer.obstacle.filter(|_| !answer.tests.prove()).map_or(Ok(()), Err)
+    answer.obstacle.map_or(Ok(()), Err)
 }

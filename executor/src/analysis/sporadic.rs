@@ -99,7 +99,11 @@ impl Effort {
 
     /// Pays for one pass over the tasks.
     pub(super) fn spend(&self, tasks: &[Sporadic]) -> Result<(), GaveUp> {
-        self.0.set(self.0.get().checked_sub(tasks.len() as u64 + 4).ok_or(GaveUp)?);
+        self.spend_steps(tasks.len() + 4)
+    }
+
+    pub(super) fn spend_steps(&self, steps: usize) -> Result<(), GaveUp> {
+        self.0.set(self.0.get().checked_sub(steps as u64).ok_or(GaveUp)?);
         Ok(())
     }
 }

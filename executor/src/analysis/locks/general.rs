@@ -1,12 +1,10 @@
-//! How long a job can be among the m most urgent and still not run, because of locks.
-//!
-//! That time is added to its run time, after which any test for independent tasks applies.
-//! `docs/analysis.md` argues that the three terms here cover every such instant.
+//! The bound on blocking that holds for any set, with nests and claims.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::sporadic::Sporadic;
+use super::{Bound, Cause};
+use crate::analysis::sporadic::Sporadic;
 use crate::taskset::plan::{Action, Plan, PlannedTask};
 
 /// Time that each job of a task spends on one group of locks.
@@ -24,9 +22,9 @@ struct Use {
 }
 
 /// Groups are the sets of locks that nests connect. A wait never leads out of its group.
-pub(super) struct Blocking(Vec<Vec<Use>>);
+pub(super) struct General(Vec<Vec<Use>>);
 
-impl Blocking {
+impl General {
     pub(super) fn new(plan: &Plan, units: impl Fn(Duration) -> i128) -> Self {
         let (groups, holds) = (groups(plan), plan.longest_holds());
         let uses_of = |(index, task): (usize, &PlannedTask)| {
@@ -81,8 +79,8 @@ impl Blocking {
         Self(plan.tasks.iter().enumerate().map(uses_of).collect())
     }
 
-    /// The bound for a job of task `index`. Only the deadlines and periods of `tasks` are used.
-    pub(super) fn bound(&self, tasks: &[Sporadic], index: usize, processors: usize) -> i128 {
+    /// For a job of task `index`. Only the deadlines and periods of `tasks` are used.
+    pub(super) fn bound(&self, tasks: &[Sporadic], index: usize, processors: usize) -> Bound {
         let own: BTreeSet<usize> = self.0[index].iter().map(|used| used.group).collect();
         let window = tasks[index].deadline;
         let others = self
@@ -91,22 +89,29 @@ impl Blocking {
             .zip(tasks)
             .enumerate()
             .filter(|(at, (uses, _))| *at != index && !uses.is_empty());
-        let from_each = others.map(|(_, (uses, other))| {
-            let (mut sections, mut claiming, mut lead) = (0, 0, 0);
+        let from_each = others.flat_map(|(task, (uses, other))| {
+            let (mut holding, mut boosted, mut claiming, mut lead) = (0, 0, 0, 0);
             for used in uses {
                 if own.contains(&used.group) {
-                    (sections, claiming, lead) =
-                        (sections + used.holding, claiming + used.claiming, lead.max(used.lead));
+                    (holding, claiming, lead) =
+                        (holding + used.holding, claiming + used.claiming, lead.max(used.lead));
                 } else if tasks.len() > processors {
-                    sections += used.boosted;
+                    boosted += used.boosted;
                 }
             }
             let claiming_jobs = (window + other.deadline + lead - 1) / other.period + 1;
-            let in_sections = Sporadic { wcet: sections, ..*other }.workload(window, 0);
-            in_sections.saturating_add(claiming_jobs.saturating_mul(claiming)).min(window)
+            let in_sections = Sporadic { wcet: holding + boosted, ..*other }.workload(window, 0);
+            let sections = if holding >= boosted {
+                Cause::Sections { task }
+            } else {
+                Cause::Inherited { task }
+            };
+            [
+                sections.costs(in_sections),
+                Cause::Claims { task }.costs(claiming_jobs.saturating_mul(claiming)),
+            ]
         });
-        // Anything from the whole window up fails alike.
-        from_each.sum::<i128>().min(window)
+        from_each.collect()
     }
 }
 
