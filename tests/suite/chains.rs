@@ -70,7 +70,7 @@ fn a_branch_takes_a_later_deadline_or_none() {
         until(5).await;
         scans.start(&braking, at(5), ()).unwrap();
         assert_eq!(ends([brake, log, map]).await, [2, 3, 5]);
-        assert_eq!((counts(&braking), counts(&mapping)[0]), ([1, 0, 0, 2], 1));
+        assert_eq!((counts(&braking), counts(&mapping)[0]), ([3, 0, 0, 2], 1));
 
         let (mut map, mut log) =
             (scans.subscribe(1).branch(&mapping), scans.subscribe(1).background());
@@ -188,6 +188,7 @@ fn stale_messages_are_dropped_unhandled() {
     simulation(1).run(async {
         let (topic, chain) = (Topic::new("topic"), Chain::new("chain", ms(10)));
         let [mut picky, mut sampler] = [(); 2].map(|()| topic.subscribe(4).skip_stale());
+        assert!(sampler.latest().is_none());
         until(20).await;
         for origin in [5, 9, 10, 8] {
             topic.start(&chain, at(origin), origin).unwrap();
@@ -236,7 +237,7 @@ fn scopes_and_adopting_tasks_carry_their_own_messages() {
         let (mut input, mut outputs) = (topic.subscribe(3), output.subscribe(4));
         (1..=3).for_each(|origin| topic.start(&chain, at(origin), ()).unwrap());
 
-        let first = with_deadline(ms(1), input.recv()).await;
+        let first = with_deadline(ms(1), async { input.recv().await }).await;
         with_deadline(ms(1), async { output.publish(()).unwrap() }).await;
         drop(first);
 
@@ -258,6 +259,86 @@ fn scopes_and_adopting_tasks_carry_their_own_messages() {
         let origins = [(); 4].map(|()| outputs.try_recv().unwrap().origin());
         assert_eq!((origins, counts(&chain)[0]), ([1, 5, 3, 2].map(at), 3));
     });
+}
+
+#[test]
+fn scopes_side_by_side_share_only_the_messages_of_their_task() {
+    simulation(1).run(async {
+        let [outer, left, right, output] = [(); 4].map(|()| Topic::new("topic"));
+        let [mut outers, lefts, rights, mut outputs] =
+            [&outer, &left, &right, &output].map(|topic| topic.subscribe(2));
+        for (topic, due) in [(&outer, 20), (&left, 10), (&right, 30)] {
+            topic.start(&Chain::new("chain", ms(due)), at(0), ()).unwrap();
+        }
+        let _held = outers.recv().await;
+        let side = async |mut input: Subscriber<()>, millis| {
+            let _message = input.recv().await;
+            (until(millis).await, output.publish(()), until(5).await)
+        };
+        let scope = |input, millis| with_deadline(Deadline::NEVER, side(input, millis));
+        let _ = presync::join!(scope(lefts, 1), scope(rights, 2));
+        assert_eq!(
+            [(); 2].map(|()| outputs.try_recv().unwrap().deadline()),
+            [due_at(10), due_at(20)]
+        );
+    });
+}
+
+#[test]
+fn a_loop_in_the_background_does_not_age_its_results() {
+    simulation(1).run(async {
+        let (scans, tracks, chain) =
+            (Topic::new("scans"), Topic::new("tracks"), Chain::new("chain", ms(5)));
+        let (mut scan, mut last) = (scans.subscribe(1), tracks.subscribe(1).background());
+        tracks.publish(()).unwrap();
+        for origin in [10, 20, 30] {
+            until(origin).await;
+            scans.start(&chain, at(origin), ()).unwrap();
+            let both = fuse((&mut scan, &mut last)).await.unwrap();
+            assert_eq!((both.origin(), both.deadline()), (at(origin), due_at(origin + 5)));
+            tracks.publish(()).unwrap();
+        }
+        assert_eq!(counts(&chain), [3, 0, 0, 0]);
+    });
+}
+
+#[test]
+fn a_receiver_that_turns_to_sampling_stops_inheriting() {
+    simulation(1).run(async {
+        let (maps, chain) = (Topic::new("maps"), Chain::new("chain", ms(5)));
+        let mut map = maps.subscribe(1);
+        assert!(map.try_recv().is_err() && map.latest().is_none());
+        maps.start(&chain, at(0), ()).unwrap();
+        assert_eq!((Deadline::current(), counts(&chain)), (None, [1, 0, 0, 0]));
+    });
+}
+
+#[test]
+fn a_message_that_another_thread_finishes_with_has_ended() {
+    let (runtime, topic, chain) =
+        (runtime(1, Preemption::Off), Topic::new("topic"), Chain::new("chain", LONG));
+    let mut input = topic.subscribe(1);
+    topic.start(&chain, Instant::now(), ()).unwrap();
+    drop(runtime.block_on(runtime.spawn(async move { input.recv().await })));
+    assert_eq!(counts(&chain)[..3], [1, 0, 0]);
+}
+
+#[test]
+fn stepping_aside_keeps_the_order_of_a_biased_select() {
+    let (runtime, topic) = (runtime(1, Preemption::Off), Topic::new("topic"));
+    let (mut input, (sender, mut other)) =
+        (topic.subscribe(1), tokio::sync::mpsc::unbounded_channel());
+    topic.publish(()).unwrap();
+    sender.send(()).unwrap();
+    let chosen = runtime.spawn(async move {
+        presync::spawn_with_deadline(LONG, async {});
+        presync::select! {
+            biased;
+            _ = input.recv() => "first",
+            _ = other.recv() => "second",
+        }
+    });
+    assert_eq!(runtime.block_on(chosen).unwrap(), "first");
 }
 
 #[test]

@@ -234,6 +234,10 @@ impl Host for Shared {
         Self::is_outranked()
     }
 
+    fn is_cut_off(&self, task: &Job) -> bool {
+        Control::of(task).is_cut_off() || self.registry.is_closed()
+    }
+
     fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched {
         self.overdue.watch(self, job, deadline)
     }

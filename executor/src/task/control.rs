@@ -54,6 +54,10 @@ impl Control {
         }
     }
 
+    pub(crate) fn is_cut_off(self) -> bool {
+        self.verdict().is_err()
+    }
+
     pub(super) fn has_ended(self) -> bool {
         self.0 & ENDED != 0
     }

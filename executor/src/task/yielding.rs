@@ -40,9 +40,7 @@ pub async fn yield_now() {
 #[inline]
 pub async fn checkpoint() {
     if Shared::is_outranked()
-        || Job::with_current(|job| {
-            job.is_some_and(|job| Control::of(job.root()).verdict().is_err())
-        })
+        || Job::with_current(|job| job.is_some_and(|job| Control::of(job.root()).is_cut_off()))
     {
         yield_now().await;
     }

@@ -3,7 +3,8 @@
 //! The crates that write this format either name every slice after its span's static name or buffer
 //! without bound, and none has tracks for locks.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
@@ -11,7 +12,7 @@ use serde_json::{Value, json};
 use super::lanes::Lanes;
 use super::record::{Kind, Record};
 
-/// Further locks and task names share a track, which bounds the memory.
+/// Further locks, task names or tasks with messages share a track, which bounds the memory.
 const MAX_GROUPS: usize = 1000;
 /// Beginnings whose ends were dropped, and deadlines yet to come, are forgotten beyond this many.
 const MAX_OPEN: usize = 100_000;
@@ -70,7 +71,8 @@ pub(super) struct Encoder<W> {
     written: u64,
     /// Each group's lanes, and the id of each lane's track.
     tracks: BTreeMap<Group, (Lanes, Vec<u64>)>,
-    sections: BTreeSet<u32>,
+    /// How many groups each section has.
+    sections: BTreeMap<u32, usize>,
     last_track: u64,
     open: BTreeMap<(Group, u64), VecDeque<Record>>,
     /// Deadlines are marked as the trace reaches them, or one far off would stretch it.
@@ -88,7 +90,7 @@ impl<W: Write> Encoder<W> {
             out,
             written: 0,
             tracks,
-            sections: BTreeSet::new(),
+            sections: BTreeMap::new(),
             last_track: FIRST_TRACK,
             open,
             deadlines: BTreeMap::new(),
@@ -103,7 +105,8 @@ impl<W: Write> Encoder<W> {
 
     fn open_section(&mut self, group: &Group) -> io::Result<()> {
         let (pid, name) = group.section();
-        if self.sections.insert(pid) {
+        if let Entry::Vacant(section) = self.sections.entry(pid) {
+            section.insert(0);
             self.emit(
                 &json!({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}}),
             )?;
@@ -245,7 +248,9 @@ impl<W: Write> Encoder<W> {
         slice: Option<(i64, i64)>,
         record: &Record,
     ) -> io::Result<(u32, u64)> {
-        let has_room = self.tracks.len() < MAX_GROUPS || matches!(group, Group::Worker { .. });
+        self.open_section(&group)?;
+        let has_room =
+            self.sections[&group.section().0] < MAX_GROUPS || matches!(group, Group::Worker { .. });
         let group =
             if has_room || self.tracks.contains_key(&group) { group } else { Group::Others };
         let pid = group.section().0;
@@ -258,7 +263,7 @@ impl<W: Write> Encoder<W> {
         }
         let tid = ids[at];
         if is_new {
-            self.open_section(&group)?;
+            *self.sections.entry(pid).or_default() += usize::from(at == 0);
             let name = if at == 0 {
                 group.title(record)
             } else {

@@ -26,6 +26,8 @@ pub trait Host: Send + Sync {
     fn record_chain(&self, name: &Arc<str>, sample: ChainSample);
     /// Whether the task being polled on this thread should yield to a more urgent one.
     fn steps_aside(&self) -> bool;
+    /// Whether the task has been aborted or cancelled, or its runtime shut down.
+    fn is_cut_off(&self, task: &Job) -> bool;
     /// Watches a job in progress, to count its miss even if it never ends.
     fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched;
     /// Says whether the miss has been counted.

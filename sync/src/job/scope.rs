@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
 
-use super::{Activation, Dependency, Job, Outcome, Tie};
+use super::{Activation, Dependency, Flag, Job, Outcome, Tie};
 use crate::sys::Site;
 use crate::time::{Deadline, Time, now};
 
@@ -110,9 +110,10 @@ impl Scope {
         }
         drop(enclosure);
         job.set_deadline(Time::NEVER);
-        // Guards that outlive the scope still name it as their holder.
-        if let Some(parent) = job.parent().filter(|_| Arc::strong_count(&job) > 1) {
-            job.lend_to(parent, Tie::Bequeaths);
+        // Guards and messages that outlive the scope still name it as their holder.
+        if Arc::strong_count(&job) > 1 {
+            job.links(|_| job.raise(Flag::Ended));
+            job.parent().inspect(|parent| _ = job.lend_to(parent, Tie::Bequeaths));
         }
     }
 }

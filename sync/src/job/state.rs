@@ -70,6 +70,8 @@ pub(crate) enum Flag {
     /// Is suspected of deadlock.
     Probed = 8,
     Attached = 16,
+    /// Is a scope that has ended, and left what it held to its parent.
+    Ended = 32,
 }
 
 #[derive(Default)]

@@ -42,6 +42,9 @@ impl Host for Idle {
     fn steps_aside(&self) -> bool {
         false
     }
+    fn is_cut_off(&self, _: &Job) -> bool {
+        false
+    }
     fn watch(&self, _: &Arc<Job>, _: Time) -> Watched {
         unreachable!("no job is started")
     }

@@ -60,9 +60,9 @@ impl<B: Ring> Errands<B> {
 
     /// Has all errands run soon. It takes no lock.
     pub(crate) fn summon(&self) {
-        if !self.summoned.swap(true, AcqRel) {
-            self.bell.get().and_then(Weak::upgrade).inspect(|bell| bell.ring());
-        }
+        // It rings even if another has summoned, for that one may be preempted before its own ring.
+        self.summoned.swap(true, AcqRel);
+        self.bell.get().and_then(Weak::upgrade).inspect(|bell| bell.ring());
     }
 
     /// The timer thread begins. It calls `answer` before it first sleeps.

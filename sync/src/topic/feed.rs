@@ -75,7 +75,7 @@ impl<T: Clone + Send + 'static> Topic<T> {
 }
 
 impl<T> Feed<T> {
-    /// As [`Topic::start`]. It makes at most one system call, which does not sleep. Without a
+    /// As [`Topic::start`]. It makes one system call, which does not sleep. Without a
     /// subscriber, the message is dropped later.
     ///
     /// Fails, with the value, if the feed is full or its runtime has ended.

@@ -33,7 +33,7 @@ use super::{Message, Subscriber};
 pub fn fuse<I: Inputs>(mut inputs: I) -> impl Future<Output = Option<Message<I::Values>>> {
     let mut count = 0;
     inputs.each(&mut |input| {
-        input.bind();
+        input.begin_wait();
         count += 1;
     });
     assert!(count > 0, "`fuse` needs at least one subscriber");
@@ -44,12 +44,15 @@ pub fn fuse<I: Inputs>(mut inputs: I) -> impl Future<Output = Option<Message<I::
             Poll::Pending => waits = true,
             Poll::Ready(has_message) => ended |= !has_message,
         });
+        if waits && !ended {
+            return Poll::Pending;
+        }
+        budget.made_progress();
         if !ended {
-            let mut turn = waits.then_some(Poll::Pending);
+            let mut turn = None;
             inputs.each(&mut |input| _ = turn.get_or_insert_with(|| input.poll_turn(cx)));
             ready!(turn.expect("there is an input"));
         }
-        budget.made_progress();
         Poll::Ready((!ended).then(|| inputs.take()))
     })
 }
@@ -71,22 +74,22 @@ mod sealed {
 
     /// A subscriber of any type. Nobody else can name this, and so implement `Inputs`.
     pub trait Input {
-        fn bind(&mut self);
+        fn begin_wait(&mut self);
         fn poll_ready(&mut self, cx: &Context<'_>) -> Poll<bool>;
-        fn poll_turn(&mut self, cx: &Context<'_>) -> Poll<()>;
+        fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()>;
     }
 }
 
 impl<T> sealed::Input for Subscriber<T> {
-    fn bind(&mut self) {
-        Subscriber::bind(self);
+    fn begin_wait(&mut self) {
+        Subscriber::begin_wait(self);
     }
 
     fn poll_ready(&mut self, cx: &Context<'_>) -> Poll<bool> {
         Subscriber::poll_ready(self, Some(cx.waker()))
     }
 
-    fn poll_turn(&mut self, cx: &Context<'_>) -> Poll<()> {
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         Subscriber::poll_turn(self, cx)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use super::Chain;
-use super::desk::Desk;
+use super::desk::Handler;
 use super::stamp::Hop;
 use crate::job::{Effect, Effects, Loan};
 use crate::stats::ChainSample;
@@ -30,12 +30,12 @@ pub(super) enum Route {
     Branch(Option<Chain>),
 }
 
-/// How the subscriber has taken messages so far.
+/// How the subscriber last took a message.
 enum Reader {
     Unknown,
-    /// Only with `latest`, so chains do not come here.
+    /// With `latest`, so chains do not come here.
     Samples,
-    Receives(Arc<Desk>),
+    Receives(Handler),
 }
 
 struct State<T> {
@@ -70,7 +70,7 @@ impl<T> Inbox<T> {
         Self { topic, capacity, state: Lock::new(state) }
     }
 
-    /// Makes a change, and brings what the task inherits up to date. Messages and desks must be
+    /// Makes a change, and brings what the task inherits up to date. Messages and handlers must be
     /// returned, to be dropped outside the lock.
     fn change<R>(&self, change: impl FnOnce(&mut State<T>, &mut Effects) -> R) -> R {
         Effects::after(|effects| {
@@ -87,16 +87,16 @@ impl<T> Inbox<T> {
     pub(super) fn put(&self, letter: Letter<T>) -> bool {
         let (follows, lost) = self.change(|state, effects| {
             if state.closed {
-                return (false, Some((letter, None)));
+                return (false, Err(letter));
             }
             let oldest = (state.letters.len() == self.capacity).then(|| state.pop()).flatten();
             let lost = oldest.map(|oldest| state.lose(oldest));
             state.push(letter);
             state.waker.take().into_iter().for_each(|waker| effects.push(Effect::Wake(waker)));
-            (matches!(state.route, Route::Follow) && !matches!(state.reader, Reader::Samples), lost)
+            (state.follows(), Ok(lost))
         });
-        if let Some((letter, desk)) = lost {
-            letter.count_lost(desk.as_deref());
+        if let Ok(Some((letter, handler))) = lost {
+            letter.count_lost(handler.as_ref());
         }
         follows
     }
@@ -116,10 +116,10 @@ impl<T> Inbox<T> {
     }
 
     /// Takes the oldest message, with a loan of its deadline that begins before the queue's ends.
-    pub(super) fn take(&self, desk: &Desk) -> Option<(Letter<T>, Loan)> {
+    pub(super) fn take(&self, handler: &Handler) -> Option<(Letter<T>, Loan)> {
         self.change(|state, effects| {
             let (letter, mut loan) = (state.pop()?, Loan::NONE);
-            loan.set_borrower(desk.job(), effects);
+            loan.set_borrower(handler.job.as_ref(), effects);
             loan.set_deadline(letter.hop.stamp.deadline, effects);
             Some((letter, loan))
         })
@@ -136,35 +136,29 @@ impl<T> Inbox<T> {
 
     /// Takes the newest message, and loses the others.
     pub(super) fn take_newest(&self) -> Option<Letter<T>> {
-        // A fast publisher must not keep this going.
-        let mut older = self.change(|state, _| {
-            if matches!(state.reader, Reader::Unknown) {
-                state.reader = Reader::Samples;
-                state.restamp();
-            }
-            state.letters.len().saturating_sub(1)
+        let (older, _reader) = self.change(|state, effects| {
+            state.loan.set_borrower(None, effects);
+            let reader = state.reset(|state| std::mem::replace(&mut state.reader, Reader::Samples));
+            (state.letters.len().saturating_sub(1), reader)
         });
-        while older > 0 {
+        // Counted beforehand, so that a fast publisher cannot keep this going.
+        for _ in 0..older {
             let lost = self.change(|state, _| state.pop().map(|oldest| state.lose(oldest)));
-            lost.inspect(|(letter, desk)| letter.count_lost(desk.as_deref()));
-            older -= 1;
+            drop(lost);
         }
         self.change(|state, _| state.pop())
     }
 
-    /// From now on, `desk`'s job inherits from the queue.
-    pub(super) fn lend_to(&self, desk: &Arc<Desk>) {
+    /// From now on, the handler inherits from the queue.
+    pub(super) fn lend_to(&self, handler: &Handler) {
         drop(self.change(|state, effects| {
-            state.loan.set_borrower(desk.job(), effects);
-            std::mem::replace(&mut state.reader, Reader::Receives(Arc::clone(desk)))
+            state.loan.set_borrower(handler.job.as_ref(), effects);
+            std::mem::replace(&mut state.reader, Reader::Receives(handler.clone()))
         }));
     }
 
     pub(super) fn set_route(&self, route: Route) {
-        self.change(|state, _| {
-            state.route = route;
-            state.restamp();
-        });
+        self.change(|state, _| state.reset(|state| state.route = route));
     }
 
     pub(super) fn len(&self) -> usize {
@@ -196,7 +190,7 @@ impl<T> Inbox<T> {
             let reader = std::mem::replace(&mut state.reader, Reader::Unknown);
             (std::mem::take(&mut state.letters), reader, state.waker.take())
         });
-        letters.iter().for_each(|letter| letter.count_lost(reader.desk().map(|desk| &**desk)));
+        letters.iter().for_each(|letter| letter.count_lost(reader.handler()));
     }
 }
 
@@ -224,34 +218,44 @@ impl<T> State<T> {
         Some(letter)
     }
 
-    /// Treats the queued messages as if they had come under the present settings.
-    fn restamp(&mut self) {
+    fn follows(&self) -> bool {
+        matches!(self.route, Route::Follow) && !matches!(self.reader, Reader::Samples)
+    }
+
+    /// Changes a setting, and treats the queued messages as if they had come after that.
+    fn reset<R>(&mut self, change: impl FnOnce(&mut Self) -> R) -> R {
+        let followed = self.follows();
+        let result = change(self);
         self.deadlines.clear();
         for _ in 0..self.letters.len() {
             let letter = self.letters.pop_front().expect("counted");
+            if followed && !self.follows() {
+                letter.hop.stamp.end_unfollowed(letter.hop.published);
+            }
             self.push(letter);
         }
+        result
     }
 
-    fn lose(&mut self, letter: Letter<T>) -> (Letter<T>, Option<Arc<Desk>>) {
+    fn lose(&mut self, letter: Letter<T>) -> (Letter<T>, Option<Handler>) {
         self.lost += 1;
-        (letter, self.reader.desk().cloned())
+        (letter, self.reader.handler().cloned())
     }
 }
 
 impl Reader {
-    fn desk(&self) -> Option<&Arc<Desk>> {
+    fn handler(&self) -> Option<&Handler> {
         match self {
-            Self::Receives(desk) => Some(desk),
+            Self::Receives(handler) => Some(handler),
             Self::Unknown | Self::Samples => None,
         }
     }
 }
 
 impl<T> Letter<T> {
-    fn count_lost(&self, desk: Option<&Desk>) {
+    fn count_lost(&self, handler: Option<&Handler>) {
         for trail in &self.hop.stamp.trails {
-            trail.chain.record(ChainSample::Lost, desk.and_then(Desk::host));
+            trail.chain.record(ChainSample::Lost, handler.and_then(Handler::host));
         }
     }
 }

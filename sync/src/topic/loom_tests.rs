@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use loom::thread;
 
-use super::desk::Desk;
+use super::desk::Handler;
 use super::inbox::{Inbox, Letter};
 use super::stamp::{Hop, Stamp};
 use crate::job::Job;
@@ -20,7 +20,7 @@ fn the_subscriber_has_the_deadline_of_what_it_takes_and_none_after() {
     model.check(|| {
         let (inbox, job) =
             (Arc::new(Inbox::new("topic".into(), 1)), Job::scope(None, Location::caller()));
-        let desk = Desk::of(Some(&job));
+        let handler = Handler::of(Some(&job));
         let publisher = Arc::clone(&inbox);
         let publisher = thread::spawn(move || {
             for hours in [1, 2] {
@@ -29,10 +29,10 @@ fn the_subscriber_has_the_deadline_of_what_it_takes_and_none_after() {
             }
             publisher.close();
         });
-        inbox.lend_to(&desk);
+        inbox.lend_to(&handler);
         let mut taken = 0;
         while loom::future::block_on(poll_fn(|cx| inbox.poll_ready(Some(cx.waker())))) {
-            let (letter, _loan) = inbox.take(&desk).unwrap();
+            let (letter, _loan) = inbox.take(&handler).unwrap();
             assert_eq!(job.effective(), letter.hop.stamp.deadline);
             taken += 1;
         }

@@ -5,11 +5,11 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::desk::{Desk, Held};
+use super::desk::{Handler, Held};
 use super::events;
 use super::stamp::{Stage, Stamp, Visit};
 use crate::job::{Effects, Host, Job, Loan};
-use crate::stats::ChainSample;
+
 use crate::time::{Deadline, Time, now};
 
 /// A received value, which it dereferences to.
@@ -19,7 +19,8 @@ use crate::time::{Deadline, Time, now};
 /// no longer: `*subscriber.recv().await?` lets go at once, and one that is stored keeps its task
 /// urgent. To keep the value, [`split`](Message::split) it off.
 ///
-/// A task that holds several runs under the earliest deadline, and carries all of them on.
+/// A task that holds several runs under the earliest deadline, and carries all of them on, at a cost
+/// for each. Scopes that run side by side in one task keep theirs apart.
 #[must_use = "dropping a message ends its handling"]
 pub struct Message<T> {
     value: T,
@@ -30,17 +31,16 @@ pub struct Message<T> {
 }
 
 struct Handling {
-    desk: Arc<Desk>,
+    handler: Handler,
     slot: usize,
     /// It ends after the accounts, for a task that loses its deadline may lose its core too.
     loan: Loan,
 }
 
 impl<T> Message<T> {
-    pub(super) fn handled(value: T, visit: Visit, loan: Loan, desk: Arc<Desk>) -> Self {
+    pub(super) fn handled(value: T, visit: Visit, loan: Loan, handler: Handler) -> Self {
         let Stamp { origin, deadline, .. } = visit.hop.stamp;
-        let slot = desk.put(Held { visit, passed_on: false });
-        let handling = Handling { desk, slot, loan };
+        let handling = Handling { slot: handler.put(visit, false), handler, loan };
         Self { value, origin, deadline, handling: Some(handling) }
     }
 
@@ -48,7 +48,8 @@ impl<T> Message<T> {
         Self { value, origin: stamp.origin, deadline: stamp.deadline, handling: None }
     }
 
-    /// When its data came into being. After a fusion, that of the oldest input.
+    /// When its data came into being. After a fusion, that of the oldest input with a deadline, if
+    /// any has one.
     pub fn origin(&self) -> Instant {
         self.origin.instant()
     }
@@ -93,25 +94,31 @@ impl<T> Message<T> {
     /// ```
     pub fn adopt(&mut self) {
         let Some(handling) = &mut self.handling else { return };
-        let Held { mut visit, passed_on } = handling.desk.remove(handling.slot);
-        let desk = Desk::current();
+        let Held { mut visit, passed_on, .. } = handling.handler.remove(handling.slot);
+        let handler = Handler::current();
         quietly(|| events::handled(&visit));
-        visit.stage = Arc::new(Stage { task: desk.task(), topic: Arc::clone(&visit.stage.topic) });
+        visit.stage =
+            Arc::new(Stage { task: handler.task(), topic: Arc::clone(&visit.stage.topic) });
         quietly(|| events::receive(&visit, now()));
-        (handling.slot, handling.desk) = (desk.put(Held { visit, passed_on }), desk);
-        Effects::after(|effects| handling.loan.set_borrower(handling.desk.job(), effects));
+        (handling.slot, handling.handler) = (handler.put(visit, passed_on), handler);
+        Effects::after(|effects| {
+            handling.loan.set_borrower(handling.handler.job.as_ref(), effects)
+        });
     }
 }
 
 impl Drop for Handling {
     fn drop(&mut self) {
-        let Held { visit, passed_on } = self.desk.remove(self.slot);
+        let Held { visit, passed_on, .. } = self.handler.remove(self.slot);
         events::handled(&visit);
         if !passed_on && !visit.hop.stamp.trails.is_empty() {
             // An aborted task of ours is dropped outside its polls.
-            let aborted = self.desk.host().is_some() && Job::with_current(|job| job.is_none());
+            let cut_off =
+                |job: &Arc<Job>| job.host().is_some_and(|host| host.is_cut_off(job.root()));
+            let aborted =
+                self.handler.job.as_ref().is_some_and(cut_off) && !self.handler.is_current();
             let end = if aborted || std::thread::panicking() { End::Cut } else { End::Handled };
-            end_chains(&visit, end, self.desk.host());
+            end_chains(&visit, end, self.handler.host());
         }
     }
 }
@@ -134,14 +141,8 @@ pub(super) enum End {
 pub(super) fn end_chains(visit: &Visit, end: End, host: Option<&Arc<dyn Host>>) {
     let now = now();
     for trail in &visit.stamp_at(now).trails {
-        let latency = now.since(trail.origin);
-        let tardiness = (now > trail.deadline()).then(|| now.since(trail.deadline()));
-        let sample =
-            if end == End::Handled { ChainSample::Ended(latency) } else { ChainSample::Lost };
-        trail.chain.record(sample, host);
-        if let Some(tardiness) = tardiness {
-            trail.chain.record(ChainSample::Missed(tardiness), host);
-            events::miss(trail, &visit.stage, end, latency, tardiness);
+        if let Some(tardiness) = trail.count(end == End::Handled, now, host) {
+            events::miss(trail, &visit.stage, end, now.since(trail.origin), tardiness);
         }
     }
 }

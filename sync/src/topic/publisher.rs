@@ -17,7 +17,7 @@ use crate::time::{Time, now};
 ///
 /// Each subscriber but one gets a clone of the message, so put large ones in an `Arc`. One
 /// publisher's messages reach every subscriber in order. Those of two may interleave differently for
-/// each.
+/// each. Once warm, publishing allocates nothing, unless more than four chains have been fused.
 pub struct Topic<T>(Arc<Shared<T>>);
 
 pub(super) struct Shared<T> {
@@ -80,7 +80,11 @@ impl<T: Clone> Topic<T> {
     /// Fails, with the value, if there is no subscriber.
     pub fn start(&self, chain: &Chain, origin: Instant, value: T) -> Result<(), SendError<T>> {
         let now = now();
-        self.deliver(value, Stamp::start(chain, origin.into(), now), now).map(drop)
+        let stamp = Stamp::start(chain, origin.into(), now);
+        if !self.deliver(value, stamp.clone(), now)? {
+            stamp.end_unfollowed(now);
+        }
+        Ok(())
     }
 
     /// Says whether any subscriber follows the message's chains.

@@ -6,7 +6,8 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::Chain;
-use crate::job::TaskInfo;
+use crate::job::{Host, TaskInfo};
+use crate::stats::ChainSample;
 use crate::time::Time;
 
 /// A task, as the receiver of one topic.
@@ -49,6 +50,20 @@ impl Trail {
         self.origin + self.chain.deadline()
     }
 
+    /// Counts a message that goes no further, and says how late it is.
+    pub(super) fn count(
+        &self,
+        handled: bool,
+        now: Time,
+        host: Option<&Arc<dyn Host>>,
+    ) -> Option<Duration> {
+        let sample =
+            if handled { ChainSample::Ended(now.since(self.origin)) } else { ChainSample::Lost };
+        self.chain.record(sample, host);
+        let tardiness = (now > self.deadline()).then(|| now.since(self.deadline()));
+        tardiness.inspect(|&tardiness| self.chain.record(ChainSample::Missed(tardiness), host))
+    }
+
     fn take_step(&mut self, step: &Step) {
         if step.length() > self.longest.length() {
             self.longest = step.clone();
@@ -84,13 +99,20 @@ impl Stamp {
         self.deadline = self.trails.first().map_or(Time::NEVER, Trail::deadline);
     }
 
+    /// Counts its chains as having ended when it was published, since nobody follows them.
+    pub(super) fn end_unfollowed(&self, published: Time) {
+        self.trails.iter().for_each(|trail| _ = trail.count(true, published, None));
+    }
+
     pub(super) fn take_step(&mut self, step: &Step) {
         self.trails.iter_mut().for_each(|trail| trail.take_step(step));
     }
 
     /// The stamp of what is made from both messages.
     pub(super) fn merge(mut self, other: Self) -> Self {
-        self.origin = self.origin.min(other.origin);
+        // An input in the background, such as a stage's own last result, does not age the others.
+        let age = |stamp: &Self| (stamp.deadline.is_never(), stamp.origin);
+        self.origin = age(&self).min(age(&other)).1;
         self.deadline = self.deadline.min(other.deadline);
         for trail in other.trails {
             match self.trails.iter_mut().find(|ours| ours.chain.is(&trail.chain)) {

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_core::Stream;
 use tokio::task::coop;
 
-use super::desk::Desk;
+use super::desk::Handler;
 use super::inbox::{Inbox, Letter, Route};
 use super::message::{End, end_chains};
 use super::publisher::Shared;
@@ -26,7 +26,7 @@ pub struct Subscriber<T> {
     inbox: Arc<Inbox<T>>,
     topic: Weak<Shared<T>>,
     /// The task that last received.
-    bound: Option<(Arc<Desk>, Arc<Stage>)>,
+    bound: Option<(Handler, Arc<Stage>)>,
     skips_stale: bool,
     stepped_aside: bool,
 }
@@ -35,7 +35,7 @@ pub struct Subscriber<T> {
 pub(super) struct Taken {
     pub visit: Visit,
     pub loan: Loan,
-    pub desk: Arc<Desk>,
+    pub handler: Handler,
 }
 
 impl<T> Subscriber<T> {
@@ -76,7 +76,7 @@ impl<T> Subscriber<T> {
     /// loses no message.
     pub fn recv(&mut self) -> impl Future<Output = Option<Message<T>>> {
         // The caller will hold the message, even if it waits inside a scope.
-        self.bind();
+        self.begin_wait();
         poll_fn(|cx| self.poll_bound(cx))
     }
 
@@ -89,10 +89,10 @@ impl<T> Subscriber<T> {
     fn poll_bound(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message<T>>> {
         let budget = ready!(coop::poll_proceed(cx));
         let has_message = ready!(self.poll_ready(Some(cx.waker())));
+        budget.made_progress();
         if has_message {
             ready!(self.poll_turn(cx));
         }
-        budget.made_progress();
         Poll::Ready(has_message.then(|| self.take_message()))
     }
 
@@ -109,17 +109,14 @@ impl<T> Subscriber<T> {
     /// The newest message, if one has come since the last was taken. Older ones are lost.
     ///
     /// This is for a task with a deadline of its own, which neither inherits the message's nor
-    /// carries it on. Chains end before a subscriber that uses nothing else.
+    /// carries it on. From this call until the next `recv`, chains end before this subscriber.
     pub fn latest(&mut self) -> Option<Message<T>> {
+        self.bound = None;
         let Letter { value, hop } = self.inbox.take_newest()?;
         let now = now();
         let stale = self.skips_stale && hop.stamp.deadline < now;
         let message = Message::sampled(value, &hop.stamp);
         events::sample(&self.inbox.topic, &hop, now);
-        if let Some((desk, stage)) = &self.bound {
-            let visit = Visit::new(hop, stage, now);
-            end_chains(&visit, if stale { End::Stale } else { End::Handled }, desk.host());
-        }
         if stale {
             self.inbox.count_stale();
         }
@@ -131,17 +128,22 @@ impl<T> Subscriber<T> {
         self.inbox.lost()
     }
 
+    pub(super) fn begin_wait(&mut self) {
+        self.bind();
+        self.stepped_aside = false;
+    }
+
     /// Makes the calling job the one that inherits from the queue.
-    pub(super) fn bind(&mut self) {
-        if !self.bound.as_ref().is_some_and(|(desk, _)| desk.is_current()) {
-            let desk = Desk::current();
-            let stage = Stage { task: desk.task(), topic: Arc::clone(&self.inbox.topic) };
-            self.inbox.lend_to(&desk);
-            self.bound = Some((desk, Arc::new(stage)));
+    fn bind(&mut self) {
+        if !self.bound.as_ref().is_some_and(|(handler, _)| handler.is_current()) {
+            let handler = Handler::current();
+            let stage = Stage { task: handler.task(), topic: Arc::clone(&self.inbox.topic) };
+            self.inbox.lend_to(&handler);
+            self.bound = Some((handler, Arc::new(stage)));
         }
     }
 
-    fn bound(&self) -> &(Arc<Desk>, Arc<Stage>) {
+    fn bound(&self) -> &(Handler, Arc<Stage>) {
         self.bound.as_ref().expect("bound before it receives")
     }
 
@@ -153,20 +155,25 @@ impl<T> Subscriber<T> {
             let taken = (has_message && self.skips_stale).then(now);
             let stale = taken.and_then(|taken| Some((self.inbox.take_stale(taken)?, taken)));
             let Some((Letter { hop, .. }, taken)) = stale else { return Poll::Ready(has_message) };
-            let (desk, stage) = self.bound();
-            end_chains(&Visit::new(hop, stage, taken), End::Stale, desk.host());
+            let (handler, stage) = self.bound();
+            end_chains(&Visit::new(hop, stage, taken), End::Stale, handler.host());
         }
         waker.inspect(|waker| waker.wake_by_ref());
         Poll::Pending
     }
 
     /// The next message may be less urgent than the last, and must not begin ahead of other jobs.
-    pub(super) fn poll_turn(&mut self, cx: &Context<'_>) -> Poll<()> {
+    pub(super) fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let outranked = |job: Option<&Arc<Job>>| {
             job.and_then(|job| job.host()).is_some_and(|host| host.steps_aside())
         };
         self.stepped_aside = !self.stepped_aside && Job::with_current(outranked);
         if self.stepped_aside {
+            // Without a budget the other branches of a `select!` wait too, and none is passed over.
+            for _ in 0..u8::MAX {
+                let Poll::Ready(budget) = coop::poll_proceed(cx) else { break };
+                budget.made_progress();
+            }
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -175,11 +182,11 @@ impl<T> Subscriber<T> {
 
     /// Follows a `poll_ready` that found a message.
     pub(super) fn take(&mut self) -> (T, Taken) {
-        let (desk, stage) = self.bound();
-        let (Letter { value, hop }, loan) = self.inbox.take(desk).expect("a message was ready");
+        let (handler, stage) = self.bound();
+        let (Letter { value, hop }, loan) = self.inbox.take(handler).expect("a message was ready");
         let visit = Visit::new(hop, stage, now());
         events::receive(&visit, visit.taken);
-        (value, Taken { visit, loan, desk: Arc::clone(desk) })
+        (value, Taken { visit, loan, handler: handler.clone() })
     }
 
     fn take_message(&mut self) -> Message<T> {
@@ -190,7 +197,7 @@ impl<T> Subscriber<T> {
 
 impl Taken {
     pub(super) fn into_message<T>(self, value: T) -> Message<T> {
-        Message::handled(value, self.visit, self.loan, self.desk)
+        Message::handled(value, self.visit, self.loan, self.handler)
     }
 
     pub(super) fn fuse(self, other: Self) -> Self {
