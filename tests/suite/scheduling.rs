@@ -23,6 +23,34 @@ fn earliest_deadline_first_then_arrival_then_background() {
 }
 
 #[test]
+fn jobs_that_are_released_together_are_all_queued_before_one_starts() {
+    struct Slow;
+    impl std::task::Wake for Slow {
+        fn wake(self: Arc<Self>) {
+            std::thread::sleep(ms(50));
+        }
+    }
+    let (runtime, order) = (runtime(1, Off), Log::new());
+    let (_entered, release) = (runtime.enter(), std::time::Instant::now() + ms(500));
+    let asleep = |name: char, urgency: u64| {
+        let task = runtime.spawn_with_deadline(due(urgency), async move {
+            presync::time::sleep_until(release).await;
+            order.push(name);
+        });
+        runtime.block_on(runtime.spawn(async {})).unwrap();
+        task
+    };
+    // The timer thread is held up between the two, as when it loses its core.
+    let (lax, mut between) = (asleep('B', 20), Box::pin(presync::time::sleep_until(release)));
+    let waker = Arc::new(Slow).into();
+    let _ = between.as_mut().poll(&mut std::task::Context::from_waker(&waker));
+    let urgent = asleep('A', 10);
+    let in_time = std::time::Instant::now() < release;
+    runtime.block_on(futures::future::join_all([lax, urgent]));
+    assert!(order.entries() == ['A', 'B'] || !in_time);
+}
+
+#[test]
 fn two_background_tasks_that_wake_each_other_starve_nobody() {
     let (runtime, polls, bells) =
         (runtime(1, Off), shared(AtomicUsize::new(0)), shared([Notify::new(), Notify::new()]));

@@ -131,7 +131,10 @@ impl Shared {
     /// Fires timers on the calling thread until shutdown.
     pub(super) fn drive_timers(&self) {
         ORIGIN.set(Origin::Timer);
-        self.clock.drive();
+        self.clock.drive(|wake| match &self.backend {
+            Backend::Threads(pool) => ORIGIN.with(|origin| pool.wake_together(origin, wake)),
+            _ => wake(),
+        });
     }
 
     /// The calling thread's number, if it is one of this runtime's.

@@ -1,5 +1,6 @@
 //! The state that a runtime's threads share, and what follows every change to it.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -56,6 +57,8 @@ pub(crate) enum Origin {
     Brief,
     /// A timer has cost one thread's wake-up already, so one more does not change the order.
     Timer,
+    /// One of several timers that are due together. See [`Pool::wake_together`].
+    Timers,
     /// tokio's IO driver, with a brief task that its thread can poll without waking another.
     Driver,
     /// One of its threads that is about to take a background task, and will see to any others.
@@ -81,6 +84,8 @@ pub(super) struct State {
     pub crew: Crew,
     pub means: Means,
     pub preemptions: u64,
+    /// Timers have woken more jobs than threads have been called for.
+    hurried: bool,
     pub closed: bool,
 }
 
@@ -97,6 +102,7 @@ impl Pool {
             crew: Crew::new(&config),
             means: Means::new(&config),
             preemptions: 0,
+            hurried: false,
             closed: false,
         };
         // tokio's threads change over as its `block_in_place` is used.
@@ -157,6 +163,15 @@ impl Pool {
         self.unlock(self.lock(), origin);
     }
 
+    /// Queues all that `wake` wakes before it calls a thread, which might take the caller's core and
+    /// leave the other timers unfired for a tick. That thread calls the next.
+    pub(crate) fn wake_together(&self, origin: &Cell<Origin>, wake: &mut dyn FnMut()) {
+        origin.set(Origin::Timers);
+        wake();
+        origin.set(Origin::Timer);
+        self.review(Origin::Timer);
+    }
+
     /// Ends every change to the state: publishes it, and wakes or resumes whoever it calls for.
     #[inline]
     pub(super) fn unlock(&self, state: LockGuard<'_, State>, origin: Origin) {
@@ -199,7 +214,10 @@ impl Pool {
         let vacant = |roster: &Roster| roster.free_places() > 0 && roster.called == 0;
         self.signs.vacant.set(vacant(&state.roster));
         let (jobs, full) = (state.jobs.len(), state.roster.free_places() == 0);
-        if full && jobs > 0 && origin == Origin::Brief {
+        if origin == Origin::Timers {
+            return;
+        }
+        if full && jobs > 0 && origin == Origin::Brief && !state.hurried {
             // It is about to take the job itself, and reading others' deadlines would slow them.
             return self.ask_monitor(Concern::Brief);
         }
@@ -208,12 +226,8 @@ impl Pool {
         }
         let sought = origin == Origin::Seeker || state.roster.called > 0;
         let background = jobs == 0 && !sought && self.has_offers();
-        let demand = Demand {
-            jobs,
-            earliest: state.jobs.earliest(),
-            background,
-            patient: origin != Origin::Timer,
-        };
+        let patient = origin != Origin::Timer && !state.hurried;
+        let demand = Demand { jobs, earliest: state.jobs.earliest(), background, patient };
         match state.roster.call(demand) {
             Call::Nobody if jobs > state.roster.called || background => {
                 self.ask_monitor(Concern::Blocking)
@@ -225,6 +239,7 @@ impl Pool {
                 self.signs.vacant.set(vacant(&state.roster));
             }
         }
+        state.hurried = !patient && (1..jobs).contains(&state.roster.called);
     }
 
     /// Has every thread exit once its present poll is over. Tasks can still be queued.

@@ -47,7 +47,7 @@ static FALLBACK: PerProcess<Arc<Clock>> = PerProcess::new(|| {
     let driven = Arc::clone(&clock);
     thread::Builder::new()
         .name("presync-timer".into())
-        .spawn(move || driven.drive())
+        .spawn(move || driven.drive(|wake| wake()))
         .expect("could not start presync's timer thread");
     clock
 });
@@ -79,8 +79,17 @@ struct Timers {
     deputy_at: Time,
 }
 
+/// Timers are fired this many at a time, which bounds how long their queue is locked.
+const BATCH: usize = 32;
+type Due = SmallVec<[Waker; BATCH]>;
+
+/// Runs the closure that wakes several timers which are due at once.
+pub trait Together: Fn(&mut dyn FnMut()) {}
+
+impl<F: Fn(&mut dyn FnMut())> Together for F {}
+
 /// How long the driver leaves a timer to a deputy.
-const DEPUTY_GRACE: Duration = Duration::from_micros(70);
+const DEPUTY_GRACE: Duration = Duration::from_micros(100);
 
 impl Clock {
     /// Follows the monotonic clock. A thread must call [`Clock::drive`].
@@ -135,33 +144,27 @@ impl Clock {
 
     /// Wakes, in order, every timer due by `time`.
     pub fn fire(&self, time: Time) {
-        while self.fire_batch(time) {}
+        self.fire_with(time, |wake| wake());
     }
 
-    /// Batches bound how long the queue is locked. Says whether more may be due.
-    fn fire_batch(&self, time: Time) -> bool {
-        const BATCH: usize = 16;
-        let mut due = SmallVec::<[Waker; BATCH]>::new();
-        let mut timers = self.timers.lock();
-        while due.len() < BATCH && timers.pending.first().is_some_and(|first| first.time <= time) {
-            due.extend(timers.pending.pop());
+    fn fire_with(&self, time: Time, together: impl Together) {
+        loop {
+            let due = self.timers.lock().take_due(time);
+            let more = due.len() == BATCH;
+            wake_all(due, &together);
+            if !more {
+                return;
+            }
         }
-        drop(timers);
-        let more = due.len() == BATCH;
-        for waker in due {
-            // One bad waker must not stop everyone's timers; the panic hook has reported it.
-            let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
-        }
-        more
     }
 
     /// Fires timers on the calling thread until [`Clock::close`].
-    pub fn drive(&self) {
+    pub fn drive(&self, together: impl Together) {
         let bell = Arc::new(Bell::for_this_thread());
         self.timers.lock().driver = Some(Arc::clone(&bell));
         self.errands.attend(&bell);
         loop {
-            self.fire(self.now());
+            self.fire_with(self.now(), &together);
             self.errands.answer();
             let mut timers = self.timers.lock();
             if self.is_closed() {
@@ -200,11 +203,14 @@ impl Clock {
 
     /// Ends [`Clock::deputize`], and fires what is due. A burst is left to the driver, so that
     /// the caller can get on with the job that it has woken.
-    pub fn fire_as_deputy(&self) {
-        self.fire_batch(self.now());
+    pub fn fire_as_deputy(&self, together: impl Together) {
         let mut timers = self.timers.lock();
+        let due = timers.take_due(self.now());
+        // The driver is stood down first. Waking for nothing, it would cost the caller its core.
         timers.deputy_at = Time::NEVER;
         self.retarget(&mut timers);
+        drop(timers);
+        wake_all(due, together);
     }
 
     fn retarget(&self, timers: &mut Timers) {
@@ -252,7 +258,26 @@ impl Clock {
     }
 }
 
+fn wake_all(mut due: Due, together: impl Together) {
+    let several = due.len() > 1;
+    let mut wake = || {
+        for waker in due.drain(..) {
+            // One bad waker must not stop everyone's timers; the panic hook has reported it.
+            let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+        }
+    };
+    if several { together(&mut wake) } else { wake() }
+}
+
 impl Timers {
+    fn take_due(&mut self, time: Time) -> Due {
+        let mut due = Due::new();
+        while due.len() < BATCH && self.pending.first().is_some_and(|first| first.time <= time) {
+            due.extend(self.pending.pop());
+        }
+        due
+    }
+
     fn driver_target(&self) -> Time {
         let due = self.next_due();
         if self.deputy_at <= due { due + DEPUTY_GRACE } else { due }

@@ -112,9 +112,9 @@ impl Worker {
         state.crew.deputy.take_if(|deputy| deputy.0 == self.index());
         self.call_itself(state, called);
         self.native.gate.widen(&self.native.os);
-        self.fires_timers.set(true);
-        clock.fire_as_deputy();
-        self.fires_timers.set(false);
+        self.role.set(Origin::Timer);
+        clock.fire_as_deputy(|wake| pool.wake_together(&self.role, wake));
+        self.role.set(Origin::Elsewhere);
     }
 
     /// For a thread that woke by itself, unless `called`.
