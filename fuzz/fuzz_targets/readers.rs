@@ -10,7 +10,7 @@ mod render;
 mod time;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(set) = input::parse(bytes, "", None) {
+    if let Ok((set, _)) = input::parse(bytes, "", None) {
         let mut options = presync::sim::Options::default();
         options.until = set.tasks.iter().map(|task| task.period.unwrap_or(task.deadline) * 3).min();
         let _ = presync::sim::simulate(&set, &options);

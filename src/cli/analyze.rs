@@ -4,13 +4,15 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use presync::analysis::{Analysis, Options, analyze};
+use presync::sim;
 use presync::taskset::TaskSet;
 use serde_json::{Value, json};
 
 use crate::args::Analyze;
 use crate::render::{self, cell, plural};
 use crate::time::Ticks;
-use crate::{Failure, Report};
+use crate::trial::describe_miss;
+use crate::{Failure, Report, horizon};
 
 pub fn command(args: Analyze) -> Result<Report, Failure> {
     let set = args.common.load()?;
@@ -19,10 +21,44 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
     options.order_lag = args.order_lag.map_or(Duration::ZERO, |lag| {
         lag.map_or(Options::RUNTIME_ORDER_LAG, |lag| lag.resolve(set.tick))
     });
-    let analysis = analyze(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
+    let mut analysis = analyze(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
+    if let Some(miss) =
+        (!analysis.schedulable && !analysis.refuted).then(|| find_miss(&set)).flatten()
+    {
+        let obstacle = analysis.reason.take().unwrap_or_default();
+        analysis.reason = Some(format!("in simulation, {miss}. As for a proof, {obstacle}"));
+        analysis.refuted = true;
+    }
     let met = analysis.schedulable;
     let print = if args.common.json { print_json } else { print_text };
     Ok(Report { met, print: Box::new(move |out| print(out, &set, &analysis)) })
+}
+
+/// Simulates the set as it is written, for a fraction of a second.
+fn find_miss(set: &TaskSet) -> Option<String> {
+    let settled = set
+        .tasks
+        .iter()
+        .map(|task| task.offset + 100 * task.deadline.max(task.period.unwrap_or_default()));
+    let mut options = sim::Options::default();
+    options.until =
+        Some(horizon::affordable(set, settled.max()?.min(TaskSet::MAX_TIME), 200_000.0));
+    let schedule = sim::simulate(set, &options).ok()?;
+    let miss = schedule.jobs.iter().filter(|job| job.missed).min_by_key(|job| job.deadline)?;
+    Some(describe_miss(set, miss))
+}
+
+fn in_words(test: &str) -> &str {
+    match test {
+        "gfb" => "Density bound",
+        "bcl" => "Interference test",
+        "bcl_iterative" => "Interference test, iterated",
+        "rta" => "Response-time analysis",
+        "baruah" => "Baruah's carry-in test",
+        "qpa" => "Processor-demand analysis",
+        "rta_locks" => "Response-time analysis with locks",
+        other => other,
+    }
 }
 
 fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Result<()> {
@@ -35,7 +71,7 @@ fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Re
     )?;
     let answers = analysis.tests.all().map(|(test, answer)| {
         vec![
-            test.into(),
+            format!("{} ({test})", in_words(test)),
             answer
                 .map_or("does not apply", |proved| if proved { "proved" } else { "not proved" })
                 .into(),
@@ -57,6 +93,9 @@ fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Re
     render::table(out, &rows, 1)?;
     match &analysis.reason {
         None => writeln!(out, "\nSchedulable: no job misses its deadline.")?,
+        Some(reason) if analysis.refuted => {
+            writeln!(out, "\nNot schedulable: {}.", render::inert(reason))?
+        }
         Some(reason) => writeln!(out, "\nNot proved: {}.", render::inert(reason))?,
     }
     match analysis.min_processors {
@@ -74,7 +113,8 @@ fn print_json(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Re
         })
     });
     let report = json!({
-        "schedulable": analysis.schedulable, "tests": analysis.tests, "reason": analysis.reason,
+        "schedulable": analysis.schedulable, "refuted": analysis.refuted,
+        "tests": analysis.tests, "reason": analysis.reason,
         "processors": set.processors, "min_processors": analysis.min_processors, "utilisation": analysis.utilisation,
         "tick_ns": set.tick.as_nanos() as u64, "tasks": tasks.collect::<Value>(),
     });

@@ -6,12 +6,35 @@ use clap::{Parser, Subcommand, ValueEnum};
 
 use crate::time::Written;
 
+const SAMPLE: &str = r#"A task set can be a table, in milliseconds unless a heading or a cell says otherwise:
+
+  name,wcet,period,deadline
+  pump,1.5,8,6
+  valve,300us,12,12
+
+Locks and sleeps need JSON or TOML:
+
+  processors = 2
+
+  [[tasks]]
+  name = "control"
+  period = "10ms"
+  deadline = "3ms"
+  announce = true    # claims the lock before each release...
+  tolerance = "1ms"  # ...and will wait this long for it
+  steps = [{ lock = "state" }, { run = "1ms" }, { unlock = "state" }, { run = "1ms" }]
+
+  [[tasks]]
+  name = "logger"
+  period = "29ms"
+  steps = [{ lock = "state" }, { sleep = "6ms" }, { unlock = "state" }]"#;
+
 /// Simulates, analyses and runs sets of tasks with deadlines.
 ///
 /// Exit status: 0 if all deadlines are met or proved, 1 for a miss, a deadlock or no proof, and 2
 /// for bad input.
 #[derive(Parser)]
-#[command(name = "presync", version)]
+#[command(name = "presync", version, after_long_help = SAMPLE)]
 pub struct Args {
     #[command(subcommand)]
     pub command: Command,
@@ -20,19 +43,21 @@ pub struct Args {
 #[derive(Subcommand)]
 pub enum Command {
     /// Runs a task set on virtual time, and charts the schedule
+    #[command(after_long_help = SAMPLE)]
     Simulate(Simulate),
     /// Tries to prove that a task set meets every deadline
-    #[command(alias = "analyse")]
+    #[command(alias = "analyse", after_long_help = SAMPLE)]
     Analyze(Analyze),
     /// Runs a task set on real threads, beside what the simulator predicts
+    #[command(after_long_help = SAMPLE)]
     Run(Run),
 }
 
 #[derive(clap::Args)]
 pub struct Common {
-    /// JSON, TOML, a CSV table or the paper's lines; `-` reads standard input
+    /// JSON, TOML, a table (CSV, Markdown, LaTeX) or the paper's lines; `-` reads standard input
     pub file: PathBuf,
-    /// Replaces the file's count [default for CSV: 1, for the paper's lines: 2]
+    /// Replaces the file's count [default for a table: 1, for the paper's lines: 2]
     #[arg(long, short = 'm', value_name = "N")]
     pub processors: Option<usize>,
     /// Prints JSON, with times in ticks
@@ -77,7 +102,7 @@ pub struct Analyze {
 pub struct Run {
     #[command(flatten)]
     pub common: Common,
-    /// How long to run, in ticks or with a unit
+    /// How long to run, in ticks or with a unit; Ctrl-C gives the results so far
     #[arg(long = "for", value_name = "T", default_value = "5s")]
     pub duration: Written,
     /// What runs the tasks and provides the locks

@@ -31,7 +31,15 @@ impl Common {
             .and_then(|source| source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
             .map_err(|error| self.failure(error))?;
         let extension = self.file.extension().unwrap_or_default().to_string_lossy();
-        parse(&bytes, &extension, self.processors).map_err(|problem| problem.in_file(&self.label()))
+        let (set, remarks) = parse(&bytes, &extension, self.processors)
+            .map_err(|problem| problem.in_file(&self.label()))?;
+        remarks.iter().for_each(|remark| crate::tell(&remark.in_file(&self.label())));
+        Ok(set)
+    }
+
+    /// A note or a warning about the file as a whole.
+    pub fn remark(&self, remark: impl std::fmt::Display) {
+        crate::tell(&self.failure(remark));
     }
 
     pub fn failure(&self, cause: impl std::fmt::Display) -> Failure {

@@ -2,6 +2,7 @@
 
 mod analyze;
 mod args;
+mod horizon;
 mod input;
 mod load;
 mod render;
@@ -10,6 +11,7 @@ mod simulate;
 mod stages;
 mod summary;
 mod time;
+mod trial;
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
@@ -29,6 +31,11 @@ struct Report {
 
 type Print = dyn FnOnce(&mut dyn Write) -> io::Result<()>;
 
+/// Writes an error, a warning or a note.
+fn tell(message: &str) {
+    let _ = writeln!(io::stderr(), "presync: {}", render::inert(message));
+}
+
 fn main() -> ExitCode {
     let report = match Args::parse().command {
         Command::Simulate(args) => simulate::command(args),
@@ -47,7 +54,7 @@ fn main() -> ExitCode {
     });
     met.map_or_else(
         |failure| {
-            eprintln!("presync: {}", render::inert(&failure));
+            tell(&failure);
             ExitCode::from(2)
         },
         |met| ExitCode::from(u8::from(!met)),

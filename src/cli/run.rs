@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -11,12 +12,14 @@ use presync::taskset::plan::Plan;
 use presync::taskset::script::{Locks, Script};
 use presync_sync::__host::{Time, now};
 use serde_json::{Value, json};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::{Run, Runtime};
 use crate::render::{self, cell, plural};
 use crate::stages::{Measurements, OnPresync, OnTokio};
 use crate::summary::{Samples, TaskSummary};
-use crate::{Failure, Report};
+use crate::time::Ticks;
+use crate::{Failure, Report, horizon};
 
 /// Each processor is a thread, and has standby threads.
 const MAX_WORKERS: usize = 256;
@@ -29,6 +32,9 @@ struct Outcome {
     /// The rules that the prediction is for.
     protocol: Protocol,
     length: Duration,
+    interrupted: bool,
+    /// How much of the run the prediction is for.
+    predicted_length: Duration,
     predicted: Vec<TaskSummary>,
     measured: Vec<TaskSummary>,
 }
@@ -50,9 +56,16 @@ pub fn command(args: Run) -> Result<Report, Failure> {
             .common
             .failure(format!("a real run can have {MAX_WORKERS} processors at most")));
     }
-    let mut options = Options::default();
-    (options.protocol, options.until) = (protocol, Some(length));
-    let schedule = simulate(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
+    let predict = |length: Duration| {
+        let mut options = Options::default();
+        // The results of a long run must not wait for a simulation of all of it.
+        let until = horizon::affordable(&set, length, 2e6);
+        (options.protocol, options.until) = (protocol, Some(until));
+        let schedule = simulate(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
+        Ok::<_, Failure>((until, TaskSummary::of(&schedule, set.tasks.len())))
+    };
+    // A set that is past the simulator's limits is refused before it runs.
+    let beginning = predict(Duration::from_nanos(1))?;
     if let Some(cores) =
         std::thread::available_parallelism().ok().filter(|cores| cores.get() < set.processors)
     {
@@ -62,25 +75,41 @@ pub fn command(args: Run) -> Result<Report, Failure> {
         );
     }
     args.trace.iter().try_for_each(|path| args.common.check_output(path))?;
-    let measured = measure(&args, &set, length).map_err(|error| error.to_string())?;
+    let (measured, ran) = measure(&args, &set, length).map_err(|error| error.to_string())?;
+
     let met = measured.iter().all(|task| task.misses == 0);
+    let (predicted_length, predicted) = predict(ran).unwrap_or(beginning);
+    let (length, interrupted) = (ran, ran < length);
     let outcome = Outcome {
-        predicted: TaskSummary::of(&schedule, set.tasks.len()),
-        measured,
         set,
         runtime,
         protocol,
         length,
+        interrupted,
+        predicted_length,
+        predicted,
+        measured,
     };
     let print = if args.common.json { print_json } else { print_text };
     Ok(Report { met, print: Box::new(move |out| print(out, &outcome)) })
 }
 
-fn measure(args: &Run, set: &TaskSet, length: Duration) -> io::Result<Vec<TaskSummary>> {
+/// Also returns how long it was let run.
+fn measure(
+    args: &Run,
+    set: &TaskSet,
+    length: Duration,
+) -> io::Result<(Vec<TaskSummary>, Duration)> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        // The second one ends the process.
+        signal_hook::flag::register_conditional_default(signal, Arc::clone(&stop))?;
+        signal_hook::flag::register(signal, Arc::clone(&stop))?;
+    }
     let plan = Plan::new(set).expect("validated on loading");
     let measurements = Measurements::new(&plan);
     let timeline = args.trace.as_ref().map(presync::timeline::init).transpose()?;
-    let end = match args.runtime {
+    let (start, ran) = match args.runtime {
         Runtime::Presync => {
             let runtime = presync::Builder::new()
                 .worker_threads(set.processors)
@@ -95,7 +124,10 @@ fn measure(args: &Run, set: &TaskSet, length: Duration) -> io::Result<Vec<TaskSu
                     .spawn_on(Arc::clone(&script).run(index), runtime.handle())
             };
             let tasks: Vec<_> = set.tasks.iter().enumerate().map(spawn).collect();
-            wait(start, length, || tasks.iter().all(presync::JoinHandle::is_finished))
+            (
+                start,
+                wait(start, length, &stop, || tasks.iter().all(presync::JoinHandle::is_finished)),
+            )
         }
         Runtime::Tokio => {
             let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -113,7 +145,12 @@ fn measure(args: &Run, set: &TaskSet, length: Duration) -> io::Result<Vec<TaskSu
             let tasks: Vec<_> = (0..set.tasks.len())
                 .map(|index| runtime.spawn(Arc::clone(&script).run(index)))
                 .collect();
-            wait(start, length, || tasks.iter().all(tokio::task::JoinHandle::is_finished))
+            (
+                start,
+                wait(start, length, &stop, || {
+                    tasks.iter().all(tokio::task::JoinHandle::is_finished)
+                }),
+            )
         }
     };
     if let Some(dropped @ 1..) =
@@ -123,32 +160,49 @@ fn measure(args: &Run, set: &TaskSet, length: Duration) -> io::Result<Vec<TaskSu
             "presync: the trace lacks {dropped} events that came faster than they could be written"
         );
     }
-    Ok(measurements.close(end))
+    Ok((measurements.close(start + ran), ran))
 }
 
-/// Shows progress on a terminal until the time is up or `done`, and returns the end of the run.
-fn wait(start: Time, length: Duration, done: impl Fn() -> bool) -> Time {
+/// Shows progress on a terminal until the time is up or `done`, and returns `length`. On
+/// `stop`, it returns the time until then.
+fn wait(start: Time, length: Duration, stop: &AtomicBool, done: impl Fn() -> bool) -> Duration {
     let style =
         ProgressStyle::with_template("running {wide_bar} {percent:>3}%").expect("a valid template");
     let (bar, end) =
         (ProgressBar::new(length.as_millis() as u64).with_style(style), start + length);
-    while now() < end && !done() {
+    while now() < end && !done() && !stop.load(Relaxed) {
         std::thread::sleep(end.since(now()).min(Duration::from_millis(100)));
         bar.set_position(now().since(start).as_millis() as u64);
     }
     bar.finish_and_clear();
-    end
+    let elapsed = Duration::from_millis(now().since(start).as_millis() as u64);
+    if stop.load(Relaxed) { elapsed.min(length) } else { length }
 }
 
 fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
-    let Outcome { set, runtime, protocol, length, predicted, measured } = outcome;
+    let Outcome {
+        set,
+        runtime,
+        protocol,
+        length,
+        interrupted,
+        predicted_length,
+        predicted,
+        measured,
+    } = outcome;
+    let how_long = if *interrupted { "Interrupted after" } else { "Up to" };
     let workers = plural(set.processors, "worker");
     writeln!(
         out,
-        "Up to {length:?} on {runtime} with {workers}; times are p50/p99/max in ticks of {:?}.",
+        "{how_long} {length:?} on {runtime} with {workers}; times are p50/p99/max in ticks of {:?}.",
         set.tick
     )?;
-    writeln!(out, "The prediction is for ideal EDF with {protocol} locks.\n")?;
+    let part = if predicted_length < length {
+        format!(", over the first {predicted_length:?}")
+    } else {
+        String::new()
+    };
+    writeln!(out, "The prediction is for ideal EDF with {protocol} locks{part}.\n")?;
     let mut rows = vec![
         ["task", "", "jobs", "misses", "response", "jitter", "wait"].map(String::from).to_vec(),
     ];
@@ -177,6 +231,11 @@ fn print_json(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
             entry
         },
     );
-    let report = json!({"runtime": runtime, "processors": set.processors, "tick_ns": set.tick.as_nanos() as u64, "tasks": tasks.collect::<Value>()});
+    let ticks = |time: Duration| Ticks::new(time, set.tick);
+    let report = json!({
+        "runtime": runtime, "processors": set.processors, "tick_ns": set.tick.as_nanos() as u64,
+        "length": ticks(outcome.length), "predicted_length": ticks(outcome.predicted_length),
+        "interrupted": outcome.interrupted, "tasks": tasks.collect::<Value>(),
+    });
     writeln!(out, "{report:#}")
 }

@@ -3,16 +3,17 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use presync::sim::{Options, Schedule, simulate};
+use presync::sim::{Options, simulate};
 use presync::taskset::TaskSet;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::args::{Protocol, Simulate};
-use crate::render::{self, Chart, cell, plural};
+use crate::args::{Common, Protocol, Simulate};
+use crate::render::{self, Chart, plural};
 use crate::summary::TaskSummary;
 use crate::time::Ticks;
-use crate::{Failure, Report};
+use crate::trial::Trial;
+use crate::{Failure, Report, horizon};
 
 /// A chart covers at most this many periods of the fastest task.
 const MOST_PERIODS: u32 = 1000;
@@ -22,34 +23,84 @@ pub fn command(args: Simulate) -> Result<Report, Failure> {
     let mut options = Options::default();
     options.until = args.until.map(|until| until.resolve(set.tick));
     options.detail_until = window(&set, args.window.map(|window| window.resolve(set.tick)))?;
-    let protocols = if args.compare {
-        vec![Protocol::Fifo, Protocol::Inherit, Protocol::Presync]
-    } else {
-        vec![args.protocol]
+    options.protocol = args.protocol.into();
+    let chosen = judge(&args.common, &set, options)?;
+    let (met, options) = (chosen.misses == 0, chosen.options);
+    let run = |options: Options| {
+        Trial::run(&set, options).map_err(|invalid| args.common.failure(invalid))
     };
-    let (mut runs, mut met) = (Vec::new(), false);
-    for protocol in protocols {
-        options.protocol = protocol.into();
-        let schedule = simulate(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
-        met |= protocol == args.protocol && schedule.misses() == 0;
-        runs.push((options.protocol.to_string(), schedule));
+
+    let mut trials = vec![chosen];
+    if args.compare {
+        let order = [Protocol::Fifo, Protocol::Inherit, Protocol::Presync]
+            .map(presync::sim::Protocol::from);
+        for protocol in order.into_iter().filter(|&protocol| protocol != options.protocol) {
+            let mut options = options;
+            options.protocol = protocol;
+            trials.push(run(options)?);
+        }
+        trials.sort_by_key(|trial| {
+            order.iter().position(|&protocol| protocol == trial.options.protocol)
+        });
     }
-    let last = runs.iter().flat_map(|(_, run)| {
-        run.jobs.iter().filter(|job| job.missed).map(|job| job.deadline).chain([run.end])
-    });
-    let window =
-        options.detail_until.min(last.max().unwrap_or_default()).max(Duration::from_nanos(1));
+    let last = trials.iter().map(|trial| trial.last).max().unwrap_or_default();
+    let shown = options.detail_until.min(last).max(Duration::from_nanos(1));
+    let mut panels: Vec<(Trial, Option<Trial>)> = Vec::new();
+    for trial in trials {
+        let wanted = !args.common.json || args.svg.is_some();
+        let close_up = trial.around_first_miss(shown, set.tick).filter(|_| wanted).map(|part| {
+            let mut options = trial.options;
+            (options.detail_from, options.detail_until) = (part.start, part.end);
+            // A deadlock is found only before the end.
+            options.until = if trial.schedule.deadlock { options.until } else { Some(part.end) };
+            run(options)
+        });
+        panels.push((trial, close_up.transpose()?));
+    }
+
     if let Some(path) = &args.svg {
         args.common.check_output(path)?;
-        let picture = render::svg(&charts(&set, &runs, window));
-        std::fs::write(path, picture)
+        std::fs::write(path, render::svg(&charts(&set, &panels, shown)))
             .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
     }
-    let print = move |out: &mut dyn Write| match args.common.json {
-        true => print_json(out, &set, &runs),
-        false => print_text(out, &set, &charts(&set, &runs, window)),
+    let print = move |out: &mut dyn Write| {
+        let trials: Vec<&Trial> = panels.iter().map(|panel| &panel.0).collect();
+        match args.common.json {
+            true => print_json(out, &set, &trials),
+            false => print_text(out, &set, &trials, &charts(&set, &panels, shown)),
+        }
     };
     Ok(Report { met, print: Box::new(print) })
+}
+
+/// Simulates, and sees to it that a lack of misses is not for lack of time.
+fn judge(file: &Common, set: &TaskSet, mut options: Options) -> Result<Trial, Failure> {
+    let mut trial = Trial::run(set, options).map_err(|invalid| file.failure(invalid))?;
+    if trial.misses > 0 {
+        return Ok(trial);
+    }
+    let first_deadlines = trial.unjudged.iter().map(|&task| &set.tasks[task]);
+    if let Some(needed) = first_deadlines.map(|task| task.offset + task.deadline).max() {
+        let name = render::label(&set.tasks[trial.unjudged[0]].name);
+        let short = format!("the horizon is too short to judge any job of task {name:?}");
+        let is_default = options.until.or(set.horizon).is_none();
+        options.until = Some(needed);
+        match is_default.then(|| Trial::run(set, options)) {
+            Some(Ok(longer)) => {
+                file.remark(format!(
+                    "note: simulated {}, to reach every task's first deadline",
+                    render::time(needed)
+                ));
+                trial = longer;
+            }
+            _ => file
+                .remark(format!("warning: {short}; that takes --until {}", render::time(needed))),
+        }
+    }
+    if trial.misses == 0 && horizon::utilisation(set) > set.processors as f64 + 1e-12 {
+        file.remark("warning: the horizon is too short: the tasks ask for more than the processors give, so a miss comes later");
+    }
+    Ok(trial)
 }
 
 fn window(set: &TaskSet, asked: Option<Duration>) -> Result<Duration, Failure> {
@@ -71,13 +122,23 @@ fn window(set: &TaskSet, asked: Option<Duration>) -> Result<Duration, Failure> {
 
 fn charts<'a>(
     set: &'a TaskSet,
-    runs: &'a [(String, Schedule)],
-    window: Duration,
+    panels: &'a [(Trial, Option<Trial>)],
+    shown: Duration,
 ) -> Vec<Chart<'a>> {
-    runs.iter().map(|(protocol, schedule)| Chart { set, protocol, schedule, window }).collect()
+    let of_panel = |(trial, close_up): &'a (Trial, Option<Trial>)| {
+        [trial.chart(set, shown)]
+            .into_iter()
+            .chain(close_up.as_ref().map(|trial| trial.close_up(set)))
+    };
+    panels.iter().flat_map(of_panel).collect()
 }
 
-fn print_text(out: &mut dyn Write, set: &TaskSet, charts: &[Chart<'_>]) -> io::Result<()> {
+fn print_text(
+    out: &mut dyn Write,
+    set: &TaskSet,
+    trials: &[&Trial],
+    charts: &[Chart<'_>],
+) -> io::Result<()> {
     writeln!(
         out,
         "{} on {}; times are in ticks of {:?}\n",
@@ -86,46 +147,21 @@ fn print_text(out: &mut dyn Write, set: &TaskSet, charts: &[Chart<'_>]) -> io::R
         set.tick
     )?;
     for chart in charts {
-        writeln!(out, "{}\n{}", chart.title(), render::gantt(chart))?;
+        writeln!(out, "{}\n{}", chart.heading().join("\n"), render::gantt(chart))?;
     }
-    writeln!(out, "{}\n", render::GANTT_KEY)?;
-    let head = [
-        "task",
-        "protocol",
-        "jobs",
-        "misses",
-        "max response",
-        "mean wait",
-        "max wait",
-        "mean jitter",
-        "max jitter",
-    ];
-    let mut rows = vec![head.map(String::from).to_vec()];
-    let summaries: Vec<_> =
-        charts.iter().map(|chart| TaskSummary::of(chart.schedule, set.tasks.len())).collect();
+    writeln!(out, "{}\n", render::gantt_key(charts))?;
+    let mut rows: Vec<Vec<String>> =
+        vec![["task", "protocol"].into_iter().chain(Trial::FIGURES).map(String::from).collect()];
     for (index, task) in set.tasks.iter().enumerate() {
-        for (chart, summaries) in charts.iter().zip(&summaries) {
-            let TaskSummary { jobs, misses, response, jitter, wait } = &summaries[index];
-            let times = [
-                response.percentile(100),
-                wait.mean(),
-                wait.percentile(100),
-                jitter.mean(),
-                jitter.percentile(100),
-            ];
-            let counts = [
-                render::label(&task.name),
-                chart.protocol.into(),
-                jobs.to_string(),
-                misses.to_string(),
-            ];
-            rows.push(counts.into_iter().chain(times.map(|time| cell(time, set.tick))).collect());
+        for trial in trials {
+            let names = [render::label(&task.name), trial.options.protocol.to_string()];
+            rows.push([&names[..], &trial.figures[index]].concat());
         }
     }
     render::table(out, &rows, 2)
 }
 
-fn print_json(out: &mut dyn Write, set: &TaskSet, runs: &[(String, Schedule)]) -> io::Result<()> {
+fn print_json(out: &mut dyn Write, set: &TaskSet, trials: &[&Trial]) -> io::Result<()> {
     #[derive(Serialize)]
     struct Job<'a> {
         task: &'a str,
@@ -136,8 +172,11 @@ fn print_json(out: &mut dyn Write, set: &TaskSet, runs: &[(String, Schedule)]) -
     }
 
     let ticks = |time: Duration| Ticks::new(time, set.tick);
-    let compared = runs.len() > 1;
-    for (at, (protocol, schedule)) in runs.iter().enumerate() {
+    let compared = trials.len() > 1;
+    for (at, trial) in trials.iter().enumerate() {
+        // It is run again, so that only one protocol's jobs are in memory at a time.
+        let schedule = &simulate(set, &trial.options).expect("it has run before");
+        let protocol = trial.options.protocol.to_string();
         if compared {
             write!(out, "{}\"{protocol}\":", if at == 0 { "{" } else { ",\n" })?;
         }

@@ -97,7 +97,8 @@ impl Measurements {
     pub fn close(&self, end: Time) -> Vec<TaskSummary> {
         let close = |task: &Lock<Measured>| {
             let Measured { mut summary, job } = std::mem::take(&mut *task.lock());
-            job.inspect(|job| job.count(&mut summary, end, job.deadline <= end, None));
+            job.filter(|job| job.release < end)
+                .inspect(|job| job.count(&mut summary, end, job.deadline <= end, None));
             summary.sort();
             summary
         };
@@ -110,6 +111,7 @@ impl Current {
         let since_release = |time: Time| time.since(self.release);
         let waited = self.waited + self.asked.map_or(Duration::ZERO, |asked| now.since(asked));
         summary.add(missed, self.started.map(since_release), finish.map(since_release), waited);
+        summary.bound();
     }
 }
 

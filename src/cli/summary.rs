@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use presync::Distribution;
 use presync::sim::Schedule;
 use presync_sync::__host::from_nanos;
 use serde_json::{Value, json};
@@ -19,9 +20,13 @@ pub struct TaskSummary {
     pub wait: Samples,
 }
 
-/// Every value is kept, so that a simulation's percentiles are exact.
+/// A simulation keeps every value, so that its percentiles are exact.
 #[derive(Clone, Debug, Default)]
-pub struct Samples(Vec<u64>);
+pub struct Samples {
+    exact: Vec<u64>,
+    /// In their place, once a long real run has had too many.
+    rounded: Option<Distribution>,
+}
 
 impl TaskSummary {
     pub fn of(schedule: &Schedule, tasks: usize) -> Vec<Self> {
@@ -53,7 +58,23 @@ impl TaskSummary {
             (&mut self.response, response),
             (&mut self.wait, Some(wait)),
         ] {
-            samples.0.extend(time.map(|time| time.as_nanos() as u64));
+            match (&mut samples.rounded, time) {
+                (Some(rounded), Some(time)) => rounded.record(time),
+                (_, time) => samples.exact.extend(time.map(|time| time.as_nanos() as u64)),
+            }
+        }
+    }
+
+    /// Keeps its memory bounded, for figures that are then within 1%.
+    pub fn bound(&mut self) {
+        const MOST_EXACT: usize = 8192;
+        for samples in [&mut self.response, &mut self.jitter, &mut self.wait] {
+            if samples.exact.len() >= MOST_EXACT {
+                let rounded = samples.rounded.get_or_insert_default();
+                std::mem::take(&mut samples.exact)
+                    .into_iter()
+                    .for_each(|nanos| rounded.record(Duration::from_nanos(nanos)));
+            }
         }
     }
 
@@ -61,7 +82,7 @@ impl TaskSummary {
     pub fn sort(&mut self) {
         [&mut self.response, &mut self.jitter, &mut self.wait]
             .into_iter()
-            .for_each(|samples| samples.0.sort_unstable());
+            .for_each(|samples| samples.exact.sort_unstable());
     }
 
     pub fn json(&self, tick: Duration) -> Value {
@@ -72,19 +93,15 @@ impl TaskSummary {
 
 impl Samples {
     pub fn percentile(&self, percent: usize) -> Option<Duration> {
-        self.0
-            .get((self.0.len() * percent).div_ceil(100).saturating_sub(1))
-            .copied()
-            .map(Duration::from_nanos)
+        let rank = (self.exact.len() * percent).div_ceil(100).saturating_sub(1);
+        let rounded = self.rounded.as_ref().map(|rounded| rounded.percentile(percent as f64));
+        rounded.or(self.exact.get(rank).copied().map(Duration::from_nanos))
     }
 
     pub fn mean(&self) -> Option<Duration> {
-        self.0
-            .iter()
-            .map(|&nanos| u128::from(nanos))
-            .sum::<u128>()
-            .checked_div(self.0.len() as u128)
-            .map(from_nanos)
+        let sum: u128 = self.exact.iter().map(|&nanos| u128::from(nanos)).sum();
+        let exact = sum.checked_div(self.exact.len() as u128).map(from_nanos);
+        self.rounded.as_ref().map(Distribution::mean).or(exact)
     }
 
     fn json(&self, tick: Duration) -> Value {

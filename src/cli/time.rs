@@ -9,34 +9,127 @@ use presync_sync::__host::from_nanos;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 use serde::{Serialize, Serializer};
 
-/// A whole number of ticks, or a time with a unit.
+/// A number that is not negative, to 18 decimals.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decimal(u128);
+
+impl Decimal {
+    const DIGITS: i32 = 18;
+    const ONE: u128 = 10u128.pow(Self::DIGITS as u32);
+
+    /// Reads the number that `text` begins with, and returns the rest too.
+    pub fn split(text: &str) -> Result<(Self, &str), &'static str> {
+        fn digits(text: &str) -> (&str, &str) {
+            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()))
+        }
+        let (whole, rest) = digits(text.strip_prefix('+').unwrap_or(text));
+        let (fraction, rest) = rest.strip_prefix('.').map_or(("", rest), digits);
+        let (exponent, rest) = match rest.strip_prefix(['e', 'E']) {
+            Some(after) => {
+                after.split_at(after.len() - digits(after.trim_start_matches(['+', '-'])).1.len())
+            }
+            None => ("0", rest),
+        };
+        if text.starts_with(['-', '−']) {
+            return Err("it is negative");
+        } else if whole.is_empty() && fraction.is_empty() {
+            return Err("write a number of ticks, or a number and a unit, such as 250us");
+        } else if rest.starts_with([',', '\'', '.'])
+            || rest.trim_start().starts_with(|c: char| c.is_ascii_digit())
+        {
+            return Err("write it without separators, and with a point for decimals");
+        }
+        let exponent: i8 = exponent.parse().map_err(|_| "its exponent cannot be read")?;
+        let kept = whole.len().saturating_add_signed((Self::DIGITS + i32::from(exponent)) as isize);
+        let mut all =
+            whole.bytes().chain(fraction.bytes()).chain(std::iter::repeat(b'0')).take(kept);
+        let value = all
+            .try_fold(0u128, |sum, digit| sum.checked_mul(10)?.checked_add((digit - b'0').into()));
+        Ok((Self(value.ok_or("it has too many digits")?), rest.trim_start()))
+    }
+
+    pub fn whole(self) -> Option<u64> {
+        (self.0 % Self::ONE == 0).then(|| (self.0 / Self::ONE).try_into().unwrap_or(u64::MAX))
+    }
+
+    pub fn is_zero(self) -> bool {
+        self.0 == 0
+    }
+
+    /// This many of `unit`, to the nearest nanosecond. It saturates just past the limit, which
+    /// validation then names.
+    fn of(self, unit: Duration) -> Duration {
+        let nanos =
+            self.0.saturating_mul(unit.as_nanos()).saturating_add(Self::ONE / 2) / Self::ONE;
+        from_nanos(nanos.min(TaskSet::MAX_TIME.as_nanos() + 1))
+    }
+
+    /// The period of this many events in each `unit`.
+    pub fn period(self, unit: Duration) -> Option<Duration> {
+        (unit.as_nanos() * Self::ONE + self.0 / 2).checked_div(self.0).map(from_nanos)
+    }
+}
+
+impl From<u64> for Decimal {
+    fn from(whole: u64) -> Self {
+        Self(u128::from(whole) * Self::ONE)
+    }
+}
+
+/// A number of ticks, or a time with a unit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Written {
-    Ticks(u64),
+    Ticks(Decimal),
     Exact(Duration),
 }
 
 impl Written {
-    /// Saturates just past the limit, which validation then names.
     pub fn resolve(self, tick: Duration) -> Duration {
-        let nanos = match self {
-            Self::Ticks(ticks) => tick.as_nanos().saturating_mul(ticks.into()),
-            Self::Exact(time) => time.as_nanos(),
-        };
-        from_nanos(nanos.min(TaskSet::MAX_TIME.as_nanos() + 1))
+        match self {
+            Self::Ticks(ticks) => ticks.of(tick),
+            Self::Exact(time) => time,
+        }
+    }
+
+    /// Reads a time whose point is known to mark decimals. Without a unit of its own it is in
+    /// `usual`, or else in ticks.
+    pub fn read(text: &str, usual: Option<Duration>) -> Result<Self, String> {
+        let bad = |why: &str| not_a_time(text, why);
+        let (number, name) = Decimal::split(text.trim()).map_err(bad)?;
+        let own =
+            (!name.is_empty()).then(|| unit(name).ok_or("the units are ns, us, ms, s, min and h"));
+        match own.transpose().map_err(bad)?.or(usual).map(|unit| number.of(unit)) {
+            Some(Duration::ZERO) if !number.is_zero() => Err(bad("it is finer than a nanosecond")),
+            time => Ok(time.map_or(Self::Ticks(number), Self::Exact)),
+        }
     }
 }
 
-/// The nanoseconds in a unit.
-pub fn unit(name: &str) -> Option<u64> {
-    Some(match name.to_lowercase().as_str() {
-        "ns" => 1,
-        "us" | "µs" | "μs" => 1_000,
-        "ms" => 1_000_000,
-        "s" | "sec" => 1_000_000_000,
-        "min" => 60_000_000_000,
-        "h" => 3_600_000_000_000,
+pub fn not_a_time(text: &str, why: &str) -> String {
+    format!("{:?} is not a time: {why}", crate::render::clip(text.trim(), 40))
+}
+
+pub fn unit(name: &str) -> Option<Duration> {
+    let name = name.to_lowercase();
+    let singular = name.strip_suffix('s').filter(|rest| rest.len() > 2).unwrap_or(&name);
+    Some(Duration::from_nanos(match singular {
+        "ns" | "nsec" | "nano" | "nanosecond" => 1,
+        "us" | "µs" | "μs" | "usec" | "µsec" | "μsec" | "micro" | "microsecond" => 1_000,
+        "ms" | "msec" | "milli" | "millisecond" => 1_000_000,
+        "s" | "sec" | "second" => 1_000_000_000,
+        "min" | "minute" => 60_000_000_000,
+        "h" | "hour" => 3_600_000_000_000,
         _ => return None,
+    }))
+}
+
+/// Whether `mark` could set off thousands as well as decimals in this bare number, as in `9.500`.
+pub fn could_mark_thousands(text: &str, mark: char) -> bool {
+    text.trim().split_once(mark).is_some_and(|(whole, fraction)| {
+        (1..=3).contains(&whole.len())
+            && !whole.starts_with('0')
+            && fraction.len() == 3
+            && whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit())
     })
 }
 
@@ -44,48 +137,13 @@ impl FromStr for Written {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let text = text.trim();
-        let bad = |why: &str| format!("{:?} is not a time: {why}", crate::render::clip(text, 40));
-        let digits = text.strip_prefix('+').unwrap_or(text);
-        let (number, name) = digits.split_at(
-            digits.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(digits.len()),
-        );
-        let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-        if text.starts_with(['-', '−']) {
-            return Err(bad("it is negative"));
-        } else if name.starts_with([',', '\''])
-            || name.trim_start().starts_with(|c: char| c.is_ascii_digit())
-        {
-            return Err(bad("write it without separators, and with a point for decimals"));
-        } else if !number.contains(|c: char| c.is_ascii_digit()) || fraction.contains('.') {
-            return Err(bad(
-                "write a whole number of ticks, or a number and a unit, such as 250us",
+        if could_mark_thousands(text, '.') {
+            return Err(not_a_time(
+                text,
+                "the point could mark thousands or decimals; remove it, or add a digit",
             ));
-        } else if name.is_empty()
-            && fraction.len() == 3
-            && whole.len() <= 3
-            && !whole.starts_with('0')
-        {
-            return Err(bad("the point could mark thousands or decimals; write it without one"));
         }
-        let fraction = fraction.trim_end_matches('0');
-        let scaled =
-            format!("0{whole}{fraction}").parse::<u64>().ok().filter(|_| fraction.len() < 19);
-        let scaled = scaled.ok_or_else(|| bad("it has too many digits"))?;
-        match name.trim_start() {
-            "" if fraction.is_empty() => Ok(Self::Ticks(scaled)),
-            "" => Err(bad("ticks are whole, so give a fraction a unit, such as 1.5ms")),
-            name => {
-                let unit =
-                    unit(name).ok_or_else(|| bad("the units are ns, us, ms, s, min and h"))?;
-                let (nanos, divisor) =
-                    (u128::from(scaled) * u128::from(unit), 10u128.pow(fraction.len() as u32));
-                if nanos % divisor != 0 {
-                    return Err(bad("it is finer than a nanosecond"));
-                }
-                Ok(Self::Exact(from_nanos((nanos / divisor).min(Duration::MAX.as_nanos()))))
-            }
-        }
+        Self::read(text, None)
     }
 }
 
@@ -96,21 +154,16 @@ impl<'de> Deserialize<'de> for Written {
             type Value = Written;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("a whole number of ticks, or a string such as \"250us\"")
+                f.write_str("a number of ticks, or a string such as \"250us\"")
             }
             fn visit_u64<E: de::Error>(self, ticks: u64) -> Result<Written, E> {
-                Ok(Written::Ticks(ticks))
+                Ok(Written::Ticks(ticks.into()))
             }
             fn visit_i64<E: de::Error>(self, ticks: i64) -> Result<Written, E> {
                 self.visit_str(&ticks.to_string())
             }
             fn visit_f64<E: de::Error>(self, ticks: f64) -> Result<Written, E> {
-                // The zero rules out a point that marks thousands.
-                self.visit_str(&if ticks.fract() > 0.0 {
-                    format!("{ticks}0")
-                } else {
-                    ticks.to_string()
-                })
+                Written::read(&ticks.to_string(), None).map_err(E::custom)
             }
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Written, E> {
                 text.parse().map_err(E::custom)

@@ -44,6 +44,77 @@ fn every_form_of_one_set_reads_the_same() {
 }
 
 #[test]
+fn tables_are_read_as_courses_and_papers_write_them() {
+    let jobs = |text: &str| {
+        let ran = presync("simulate - --json --until 24", text);
+        (ran.json()["jobs"].clone(), ran.error)
+    };
+    let expected = jobs("name,wcet,period,deadline\nt0,1500us,8,6\nt1,3,20,20").0;
+    for (text, remark) in [
+        (
+            "Task,BCET,WCET,Period,Deadline,Priority\nt0,1,1.5,8,6,1\nt1,1,3,20,20,2",
+            "note: skipped `BCET`, `Priority`",
+        ),
+        (
+            "Jitter,C,T,D,PE,colour\n0,1.5,8,6,0,red\n0,3,20,20,0,blue",
+            "note: skipped `Jitter`, `PE`, `colour`",
+        ),
+        ("id;C_i;P_i;due\n7;1,5;8;6\n8;3;20;20", ""),
+        ("execTimeMs,frequency_hz,rel_dl_ms\n1.5,125,6\n3,50,20", ""),
+        ("```csv\nCPU time (s),T (s),D (s)\n1.5e-3,0.008,0.006\n0.003,0.02,0.02\n```\n", ""),
+        ("C T D\n1.5 8 6\n3 20 20", ""),
+        (
+            "$C_i$ & $T_i$ & $D_i$ \\\\ \\hline\n1.5 & 8 & 6 \\\\\n3 & $20\\,\\text{ms}$ & 20 \\\\",
+            "",
+        ),
+        (r#"[{"C": 1.5, "T": 8, "D": 6}, {"T": "20ms", "C": 3}]"#, ""),
+        (
+            "# Tasks\n\n| Task | Period ($T_i$) | Execution time | Deadline |\n|---|--:|--:|--:|\n\
+             | `t0` | 8 ms | 1.5 ms | 6 ms |\n| **t1** | 50 Hz | 3 ms | - |\n\nPins:\n\n| Pin | Use |\n",
+            ":10: warning: this table is not read",
+        ),
+    ] {
+        let (jobs, error) = jobs(text);
+        assert_eq!(jobs, expected, "{text}");
+        assert!(error.contains(remark) && error.is_empty() == remark.is_empty(), "{text}: {error}");
+    }
+}
+
+#[test]
+fn a_likely_slip_gets_a_warning() {
+    let task = |lock| {
+        format!(r#"{{"period": 9, "steps": [{{"lock": "{lock}"}}, {{"unlock": "{lock}"}}]}}"#)
+    };
+    for (text, warning) in [
+        (
+            "wcet (us),period (us),deadline\n300,900,500",
+            "numbers under `deadline` are read as milliseconds",
+        ),
+        ("wcet,period,notes\n1,4,\"x\n9,10,y\"", "takes in the rows below"),
+        ("wcet (us),period (us)\n9.500,10000", "9.500 is read as a decimal"),
+        (&format!("[{}, {}]", task("bus"), task("Bus")), r#""bus" and "Bus" are two locks"#),
+    ] {
+        let ran = presync("analyze -", text);
+        assert!(ran.error.contains("warning: ") && ran.error.contains(warning), "{}", ran.error);
+    }
+}
+
+#[test]
+fn the_samples_in_the_help_are_proved() {
+    let help = presync("--help", "").out;
+    let (table, toml) = help
+        .split_once("otherwise:")
+        .unwrap()
+        .1
+        .split_once("Locks and sleeps need JSON or TOML:")
+        .unwrap();
+    for sample in [table, toml] {
+        let ran = presync("analyze -", sample);
+        assert_eq!((ran.status, &*ran.error), (0, ""), "{}", ran.out);
+    }
+}
+
+#[test]
 fn the_papers_lines_are_its_figure_5() {
     let expected = presync("simulate figure5.json --json", "").json();
     assert_eq!(presync("simulate figure5.txt --json", "").json(), expected);
@@ -62,6 +133,9 @@ fn bad_input_is_refused_with_its_place_and_cause() {
     let tasks = |tasks: &str| format!("{{\"processors\": 1, \"tasks\": [\n{tasks}]}}").into_bytes();
     let steps =
         |steps: &str| tasks(&format!(r#"{{"name": "a", "period": 9, "steps": [{steps}]}}"#));
+    let nest = |step: &str, before: &str, after: &str| -> String {
+        (0..499).map(|lock| format!(r#"{before}{{"{step}": "{lock}"}}{after}"#)).collect()
+    };
     let cases: Vec<(Vec<u8>, &str)> = vec![
         (
             steps(r#"{"lock": "A"}"#),
@@ -76,7 +150,6 @@ fn bad_input_is_refused_with_its_place_and_cause() {
         (steps(r#"{"join": "a"}"#), r#"circular join: "a" joins "a""#),
         (steps(r#"{"run": 1, "sleep": 1}"#), "step 1: give exactly one of"),
         (steps(r#"{"run": -1}"#), "it is negative"),
-        (steps(r#"{"run": 1.5}"#), "ticks are whole"),
         (steps(r#"{"run": "3 weeks"}"#), "the units are"),
         (steps(r#"{"run": 18446744073709551615}"#), "ten years"),
         (tasks(r#"{"wcet": 1, "period": 0}"#), "the period is zero"),
@@ -101,6 +174,26 @@ fn bad_input_is_refused_with_its_place_and_cause() {
         (b"name,wcet,period\na,1,1.000".into(), "thousands or decimals"),
         (b"name,wcet,period\na,1,2,3".into(), "column 4, which has no heading"),
         (b"name,wcet,period\na,1,4\nb,2,8\nTotal,3,12".into(), ":4: \"Total\" looks like a row of"),
+        (b"name,wcet,period,notes\na,1,4,\"x\nb,9,10,y".into(), ":2: the quote that opens cell 4"),
+        (b"name,wcet,deadline,period\na,1,4".into(), ":2: the row has 3 cells under 4 headings"),
+        (b"a,1,4\nb,2,8".into(), "has no header"),
+        (b"name,T1,T2\nwcet,1,2\nperiod,4,8".into(), "transpose it"),
+        (b"name,wcet,period\na,1,0".into(), "for a single job, leave it empty"),
+        (b"name,wcet,period,dealine\na,2,8,1".into(), "did you mean `deadline`?"),
+        (b"name,wcet,period,deadline_hi\na,2,8,1".into(), "did you mean `deadline`?"),
+        (b"name,wcet,deadline,every\na,2,8,1".into(), "none is a period"),
+        (
+            b"wcte,perod,jitter\n2,8,1".into(),
+            "`wcet`?; unknown column `perod`: did you mean `period`?; `jitter` is not all zero",
+        ),
+        (b"C,T,core\n2,8,0\n2,8,1".into(), "`core` puts the tasks in several groups"),
+        (b"C,T,rate (Hz)\n2,8,50".into(), "its rate gives 20ms"),
+        (br#"{"tasks": {"a": {"run": 1000}}}"#.into(), "rt-app"),
+        (b"<simulation duration='1'/>".into(), "SimSo"),
+        (
+            steps(&format!("{}{{\"run\": 1}}{}", nest("lock", "", ","), nest("unlock", ",", ""))),
+            "long nests",
+        ),
         (b"name,wcet,priod".into(), "did you mean `period`?"),
         (b"name,wcet,period\nm\xF6tor,1,2".into(), ":2: byte 0xF6 is not UTF-8"),
         (

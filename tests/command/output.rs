@@ -26,6 +26,72 @@ fn the_gantt_chart_shows_who_ran_held_and_waited() {
 }
 
 #[test]
+fn the_charts_show_claims_and_tell_yielding_from_waiting() {
+    let picture = scratch("claims").join("chart.svg");
+    let ran =
+        presync_with(&["simulate", "control-loop.json", "--svg", picture.to_str().unwrap()], "");
+    for part in ["\nms       0 ", "^]~|~~~~~~^", "yyw======"] {
+        assert!(ran.out.contains(part), "{part}: {}", ran.out);
+    }
+    let svg = std::fs::read_to_string(picture).unwrap();
+    assert!(["horizon", "yields", ">time, ms<"].iter().all(|part| svg.contains(part)), "{svg}");
+}
+
+#[test]
+fn a_miss_is_found_and_shown_however_late_it_comes() {
+    for (table, shown) in [
+        ("C,T\n12s,20s\n15s,20s", "1 of 2 jobs missed"),
+        ("offset,C,T\n20s,15,10", "the first miss: the job of t0 released at 20s"),
+        ("offset,C,T,D\n0,2,10,3\n5,2,101,3", "the first miss: the job of t1 released at 510ms"),
+    ] {
+        let ran = presync("simulate -", table);
+        assert!(ran.status == 1 && ran.out.contains(shown), "{}", ran.out);
+        assert!(ran.out.lines().any(|line| line.starts_with(' ') && line.contains('!')));
+    }
+    let short = presync("simulate - --until 5", "C,T\n12s,20s");
+    assert!(short.error.contains("too short"), "{}", short.error);
+}
+
+#[test]
+fn a_deadlock_is_named_and_lasts() {
+    let ran = presync("simulate opposite-order.json --protocol fifo", "");
+    assert!(ran.out.contains("ab waits for B, which ba holds; ba waits for A, which ab holds"));
+    assert!(ran.out.contains(&format!("={}\n", "w".repeat(55))), "{}", ran.out);
+}
+
+#[test]
+fn analyze_says_not_schedulable_only_where_that_is_certain() {
+    for (set, refuted, verdict) in [
+        ("C,T\n51,101\n51,103", true, "Not schedulable: the utilisation is 1.0001, more than"),
+        ("C,T\n15,10", true, "needs 15ms, longer than its deadline"),
+        ("C,T,D\n2,10,3\n2,10,3", true, "due within 3ms of the start need 4ms"),
+        ("offset,C,T,D\n0,2,10,3\n5,2,11,3", true, "Not schedulable: in simulation, the job of"),
+        ("offset,C,T,D\n0,2,10,3\n5,2,10,3", false, "Not proved: "),
+    ] {
+        let ran = presync("analyze -", set);
+        assert!(ran.status == 1 && ran.out.contains(verdict), "{}", ran.out);
+        assert_eq!(presync("analyze - --json", set).json()["refuted"], refuted);
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn an_interrupted_run_gives_its_results_and_closes_its_trace() {
+    use std::process::{Command, Stdio};
+    crate::support::watchdog();
+    let trace = scratch("interrupted").join("trace.json");
+    let set = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/tasksets/control-loop.json");
+    let mut command = Command::new(env!("CARGO_BIN_EXE_presync"));
+    command.args(["run", set, "--json", "--for", "24h", "--trace"]).arg(&trace);
+    let child = command.stdout(Stdio::piped()).spawn().unwrap();
+    crate::support::eventually(|| trace.metadata().is_ok_and(|file| file.len() > 50_000));
+    Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap();
+    let report: Value = serde_json::from_slice(&child.wait_with_output().unwrap().stdout).unwrap();
+    assert!(report["interrupted"] == true && report["tasks"][0]["jobs"].as_u64() > Some(0));
+    serde_json::from_slice::<Vec<Value>>(&std::fs::read(trace).unwrap()).unwrap();
+}
+
+#[test]
 fn names_stay_text() {
     let name = "<script>&\"\u{1B}[2J\u{202E}";
     let set = json!({"processors": 1, "tasks": [{"name": name, "deadline": 1, "steps": [{"lock": name}, {"run": 2}, {"unlock": name}]}]});
@@ -67,11 +133,7 @@ fn analyze_gives_bounds_or_a_reason() {
     assert_eq!(with("--order-lag"), with("--overhead 400us"));
     assert_eq!(with("--order-lag=10us"), with("--overhead 20us"));
     let joins = presync("analyze table1.json", "");
-    assert!(
-        joins.status == 1 && joins.out.contains("Not proved: task \"J1\" joins"),
-        "{}",
-        joins.out
-    );
+    assert!(joins.status == 1 && joins.out.contains("task \"J1\" joins"), "{}", joins.out);
 }
 
 #[test]

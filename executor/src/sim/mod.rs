@@ -35,7 +35,7 @@ mod work;
 
 pub(crate) use machine::Machine;
 pub use replay::{Options, simulate};
-pub use schedule::{Activity, JobRecord, Schedule, Span};
+pub use schedule::{Activity, ClaimSpan, JobRecord, Schedule, Span};
 pub use simulation::{Protocol, Simulation, elapsed};
 pub(crate) use stepper::Stepper;
 pub use work::{Work, work};

@@ -32,12 +32,15 @@ pub struct Options {
     pub until: Option<Duration>,
     /// How much of the run [`Schedule::spans`] covers; by default none.
     pub detail_until: Duration,
+    /// Where that part begins.
+    pub detail_from: Duration,
 }
 
 impl Options {
     /// The most jobs that one simulation may release.
     pub const MAX_JOBS: u64 = 5_000_000;
-    /// The most steps that those jobs may have in all.
+    /// The most steps that those jobs may have in all. A request in a nest of more than nine locks
+    /// counts as several.
     pub const MAX_STEPS: u64 = 50_000_000;
 }
 
@@ -68,7 +71,9 @@ pub fn simulate(set: &TaskSet, options: &Options) -> Result<Schedule, InvalidTas
     let rules = Rules { ties_by_own_deadline: true, ..options.protocol.rules() };
     let simulation = Simulation::with_rules(set.processors, rules, scale.ranks as i64);
     let host = simulation.enter();
-    let log = Log::new(set.tasks.len(), plan.locks.clone(), options.detail_until);
+    let (detail, has_claims) =
+        (options.detail_from..options.detail_until, options.protocol == Protocol::Presync);
+    let log = Log::new(set.tasks.len(), plan.locks.clone(), detail, has_claims);
     let stage = Virtual { locks: Locks::new(&plan), log: Lock::new(log), scale };
     let script = Script::new(plan, stage, START, Time::NEVER);
     // Each task's first poll takes on its deadline and claims, before any of them goes further.
@@ -99,7 +104,7 @@ pub fn simulate(set: &TaskSet, options: &Options) -> Result<Schedule, InvalidTas
         },
     );
     let log = std::mem::take(&mut *script.stage.log.lock());
-    Ok(log.close(until, from_nanos(scale.unit), options.protocol == Protocol::Presync))
+    Ok(log.close(until, from_nanos(scale.unit)))
 }
 
 const START: Time = Time::from_nanos(0);
@@ -112,7 +117,7 @@ fn check_limits(set: &TaskSet, until: Duration, scale: Scale) -> Result<(), Stri
     for task in &set.tasks {
         let span = until.saturating_sub(task.offset).as_nanos();
         let released = task.period.map_or(1, |period| span.div_ceil(period.as_nanos()));
-        (jobs, steps) = (jobs + released, steps + released * task.steps.len() as u128);
+        (jobs, steps) = (jobs + released, steps + released * u128::from(task.cost()));
         let length = task.steps.iter().map(crate::taskset::Step::length).sum();
         longest = task.times().into_iter().chain([length]).fold(longest, Duration::max);
     }
@@ -120,6 +125,12 @@ fn check_limits(set: &TaskSet, until: Duration, scale: Scale) -> Result<(), Stri
         [("jobs", jobs, Options::MAX_JOBS), ("steps", steps, Options::MAX_STEPS)]
     {
         if count > most.into() {
+            let nests = set.tasks.iter().any(|task| task.cost() > task.steps.len() as u64);
+            let what = if nests && what == "steps" {
+                "steps, with the claims of its long nests"
+            } else {
+                what
+            };
             return Err(format!(
                 "this would simulate {count} {what}, and the limit is {most}: shorten the horizon"
             ));

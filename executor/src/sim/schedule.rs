@@ -14,8 +14,31 @@ pub struct Schedule {
     pub jobs: Vec<JobRecord>,
     /// The names of the locks, in order of first use.
     pub locks: Vec<String>,
-    /// Who had or wanted what, up to [`Options::detail_until`](super::Options::detail_until).
+    /// Who had or wanted what, from [`Options::detail_from`](super::Options::detail_from) to
+    /// [`Options::detail_until`](super::Options::detail_until).
     pub spans: Vec<Span>,
+    /// The parts of those waits in which the lock was free, and the hold did not fit a claim.
+    pub yields: Vec<Span>,
+    /// The claims that were announced, or were for the rest of a nest, in the same time.
+    pub claims: Vec<ClaimSpan>,
+    /// The holds and waits that had not ended when the run did.
+    pub open: Vec<Span>,
+}
+
+/// A claim, from when it was placed until its job's next grant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClaimSpan {
+    /// The task's index in the set.
+    pub task: usize,
+    /// An index into [`Schedule::locks`].
+    pub lock: usize,
+    /// When it was placed.
+    pub from: Duration,
+    /// When it was answered, or the run ended.
+    pub to: Duration,
+    /// When the lock was to be free.
+    pub horizon: Duration,
 }
 
 /// One job.

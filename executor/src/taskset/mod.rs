@@ -122,6 +122,25 @@ impl Task {
         Self { period: Some(period), ..Self::once(name, period, vec![Step::Run(wcet)]) }
     }
 
+    /// The work of simulating one job, in steps. Each request claims all the rest of its nest, which
+    /// in a long one outweighs the steps themselves.
+    #[doc(hidden)]
+    pub fn cost(&self) -> u64 {
+        const FREE: u64 = 8;
+        let (mut held, mut in_nest, mut claims) = (0u64, 0u64, 0);
+        for step in &self.steps {
+            match step {
+                Step::Lock(_) => {
+                    in_nest = if held == 0 { 0 } else { in_nest + 1 };
+                    (held, claims) = (held + 1, claims + in_nest.saturating_sub(FREE));
+                }
+                Step::Unlock(_) => held = held.saturating_sub(1),
+                _ => {}
+            }
+        }
+        self.steps.len() as u64 + 4 * claims
+    }
+
     /// Its times other than those of its steps. One that is not set is zero.
     pub(crate) fn times(&self) -> [Duration; 4] {
         [

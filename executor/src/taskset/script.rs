@@ -3,6 +3,7 @@
 //! Not public API.
 
 use std::panic::Location;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use presync_sync::__host::{Claims, Dependency, Job, Lock, Time, now};
 use presync_sync::{Claim, Mutex, OwnedMutexGuard};
 use tokio::sync::SetOnce;
 
-use super::plan::{Action, Plan, PlannedTask, Section, Upcoming};
+use super::plan::{Action, Plan, Section, Upcoming};
 
 /// What happens to a job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,12 +19,13 @@ pub enum Event {
     /// The task has gone on to a job, which may not be released yet.
     #[expect(missing_docs, reason = "named")]
     Next { release: Time, deadline: Time },
-    /// Whether it now has a claim for a request to come.
-    Claims(bool),
+    /// It now claims this lock, until its next grant.
+    #[expect(missing_docs, reason = "named")]
+    Claims { lock: usize, horizon: Time },
     /// It has a processor for the first time.
     Started,
-    /// It asks for this lock, or with `None` joins a task.
-    Asked(Option<usize>),
+    /// It asks for this lock and hold, or with `None` joins a task.
+    Asked(Option<(usize, Duration)>),
     /// That wait is over.
     Granted(Option<usize>),
     /// It releases this lock.
@@ -112,6 +114,10 @@ pub struct Script<S> {
     /// No job is released from here on.
     end: Time,
     first_jobs: Vec<FirstJob>,
+    /// Tasks that have yet to place their first claims.
+    unprepared: AtomicUsize,
+    /// The analysis relies on no lock being taken before this.
+    prepared: SetOnce<()>,
 }
 
 /// What joining a task waits for.
@@ -127,7 +133,8 @@ impl<S: Stage> Script<S> {
     /// A run from `start`. A task ends when its next release would be at or after `end`.
     pub fn new(plan: Plan, stage: S, start: Time, end: Time) -> Arc<Self> {
         let first_jobs = plan.tasks.iter().map(|_| FirstJob::default()).collect();
-        Arc::new(Self { plan, stage, start, end, first_jobs })
+        let (unprepared, prepared) = (AtomicUsize::new(plan.tasks.len()), SetOnce::new());
+        Arc::new(Self { plan, stage, start, end, first_jobs, unprepared, prepared })
     }
 
     /// Runs one task's jobs.
@@ -136,17 +143,24 @@ impl<S: Stage> Script<S> {
         let job = Job::with_current(|job| job.cloned());
         job.iter().for_each(|job| _ = first.job.set(Arc::clone(job)));
         let mut release = self.start + task.offset;
+        let mut unprepared = Some(&self.unprepared);
+        let mut prepare = || {
+            if unprepared.take().is_some_and(|left| left.fetch_sub(1, Ordering::AcqRel) == 1) {
+                let _ = self.prepared.set(());
+            }
+        };
         while release < self.end {
             let deadline = release + task.deadline;
             self.stage.note(index, Event::Next { release, deadline });
             job.iter().for_each(|job| job.set_deadline(self.stage.urgency(index, deadline)));
-            let claims = self.announce(task, task.first_request.as_ref(), release.max(now()));
-            self.stage.note(index, Event::Claims(!claims.is_empty()));
+            let claims = self.announce(index, task.first_request.as_ref(), release.max(now()));
+            prepare();
             if release > now() {
                 self.stage.sleep_until(release).await;
             } else {
                 self.stage.dispatch().await;
             }
+            self.prepared.wait().await;
             self.stage.note(index, Event::Started);
             self.steps(index, claims).await;
             self.stage.note(index, Event::Finished);
@@ -156,6 +170,7 @@ impl<S: Stage> Script<S> {
             }
             release = task.period.map_or(Time::NEVER, |period| release + period);
         }
+        prepare();
     }
 
     async fn steps(&self, index: usize, mut claims: Vec<Claim>) {
@@ -176,15 +191,14 @@ impl<S: Stage> Script<S> {
                 Action::Lock(section) => {
                     // The request is the claim from here on, with a horizon of its own.
                     claims.clear();
-                    stage.note(index, Event::Asked(Some(section.lock)));
+                    stage.note(index, Event::Asked(Some((section.lock, section.hold))));
                     guards.push((section.lock, stage.lock(section, task.tolerance).await));
                     stage.note(index, Event::Granted(Some(section.lock)));
-                    claims = self.announce(
-                        task,
-                        section.next.as_ref().filter(|_| !section.nested),
-                        now(),
-                    );
-                    stage.note(index, Event::Claims(section.nested || !claims.is_empty()));
+                    match &section.next {
+                        // The request has claimed these itself.
+                        Some(rest) if section.nested => _ = self.note_claims(index, rest, now()),
+                        next => claims = self.announce(index, next.as_ref(), now()),
+                    }
                 }
                 Action::Join(other) => {
                     stage.note(index, Event::Asked(None));
@@ -195,11 +209,18 @@ impl<S: Stage> Script<S> {
         }
     }
 
-    fn announce(&self, task: &PlannedTask, next: Option<&Upcoming>, from: Time) -> Vec<Claim> {
-        let next = next.filter(|_| task.announce);
+    fn announce(&self, index: usize, next: Option<&Upcoming>, from: Time) -> Vec<Claim> {
+        let next = next.filter(|_| self.plan.tasks[index].announce);
         next.map_or_else(Vec::new, |next| {
-            self.stage.claim(&next.nest, from + next.after + task.tolerance)
+            self.stage.claim(&next.nest, self.note_claims(index, next, from))
         })
+    }
+
+    /// Returns their horizon.
+    fn note_claims(&self, index: usize, next: &Upcoming, from: Time) -> Time {
+        let horizon = from + next.after + self.plan.tasks[index].tolerance;
+        next.nest.iter().for_each(|&lock| self.stage.note(index, Event::Claims { lock, horizon }));
+        horizon
     }
 }
 

@@ -1,36 +1,76 @@
 //! JSON and TOML, which share one schema.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use presync::taskset::{Step, Task, TaskSet};
 use serde::de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::{Parsed, Problem, suggest};
+use super::{Parsed, Problem, suggest, table};
 use crate::time::Written;
 
 pub(super) fn json(text: &str) -> Result<Parsed, Problem> {
-    let Object::<Set>(set) = serde_json::from_str(text).map_err(|error| {
+    let Object::<Set>(set) = from_json(text)?;
+    set.resolve(json_task_lines(text, b"{[{"))
+}
+
+/// Tasks alone, for one processor. Unless they have steps, they are the rows of a table.
+pub(super) fn json_list(text: &str) -> Result<Parsed, Problem> {
+    let lines = json_task_lines(text, b"[{");
+    if !text.contains("\"steps\"") {
+        return table::from_json(text, &lines);
+    }
+    Set { processors: Some(Count(1)), tasks: Some(from_json(text)?), ..Set::default() }
+        .resolve(lines)
+}
+
+pub(super) fn from_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Problem> {
+    serde_json::from_str(text).map_err(|error| {
         let message = error.to_string();
         let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
         Problem { column: Some(error.column().max(1)), ..Problem::on_line(error.line(), cause) }
-    })?;
-    // serde_json gives no positions for what it has read, but a task can be found by its depth.
-    set.resolve(json_task_lines(text))
+    })
 }
 
+/// The TOML parser takes up to 200 times a text's size, so a longer file is read a task at a time.
+const TOML_AT_ONCE: usize = 1 << 20;
+
 pub(super) fn toml(text: &str) -> Result<Parsed, Problem> {
+    let (mut offset, mut headers) = (0, Vec::new());
+    for (line, number) in text.split_inclusive('\n').zip(1..) {
+        if line.trim_start().starts_with("[[tasks]]") {
+            headers.push((offset, number));
+        }
+        offset += line.len();
+    }
+    let cuts = headers.iter().map(|header| header.0).filter(|_| text.len() > TOML_AT_ONCE);
+    let cuts: Vec<usize> = [0].into_iter().chain(cuts).chain([text.len()]).collect();
+    let mut parts = cuts.windows(2).map(|cut| toml_part(text, cut[0]..cut[1]));
+    let mut set = parts.next().expect("there are two cuts")?;
+    for part in parts.take(TaskSet::MAX_TASKS + 1) {
+        let tasks = &mut set.tasks.get_or_insert(List(Vec::new())).0;
+        tasks.extend(part?.tasks.into_iter().flat_map(|List(tasks)| tasks));
+    }
+    set.resolve(headers.into_iter().map(|header| header.1).collect())
+}
+
+fn toml_part(text: &str, part: Range<usize>) -> Result<Set, Problem> {
     let line_of = |offset: usize| {
-        1 + text.as_bytes()[..offset.min(text.len())].iter().filter(|&&byte| byte == b'\n').count()
+        let before = &text.as_bytes()[..(part.start + offset).min(text.len())];
+        1 + before.iter().filter(|&&byte| byte == b'\n').count()
     };
-    let Object::<Set>(set) = toml::from_str(text).map_err(|error| Problem {
+    let values = text[part.clone()].bytes().filter(|byte| b"=,.[{".contains(byte)).count();
+    if values > TOML_AT_ONCE {
+        let cause =
+            "this is too much TOML to read at once: begin each task with [[tasks]], or use JSON";
+        return Err(Problem::on_line(line_of(0), cause));
+    }
+    toml::from_str(&text[part.clone()]).map(|Object(set)| set).map_err(|error| Problem {
         line: error.span().map(|span| line_of(span.start)),
         ..Problem::new(error.message())
-    })?;
-    let headers =
-        text.lines().zip(1..).filter(|(line, _)| line.trim_start().starts_with("[[tasks]]"));
-    set.resolve(headers.map(|(_, number)| number).collect())
+    })
 }
 
 /// Whether only a TOML task set would have this line.
@@ -39,8 +79,8 @@ pub(super) fn is_toml(line: &str) -> bool {
     line.starts_with("[[") || matches!(key, Some("processors" | "tasks"))
 }
 
-/// The lines of the objects in arrays at the top level.
-fn json_task_lines(text: &str) -> Vec<usize> {
+/// The lines of the objects within these brackets. serde_json gives no positions for what it has read.
+fn json_task_lines(text: &str, brackets: &[u8]) -> Vec<usize> {
     let (mut lines, mut open, mut line) = (Vec::new(), Vec::new(), 1);
     let (mut bytes, mut in_string) = (text.bytes(), false);
     while let Some(byte) = bytes.next() {
@@ -50,7 +90,7 @@ fn json_task_lines(text: &str) -> Vec<usize> {
             b'\\' => _ = bytes.next(),
             b'{' | b'[' if !in_string => {
                 open.push(byte);
-                lines.extend((open == b"{[{").then_some(line));
+                lines.extend((open == brackets).then_some(line));
             }
             b'}' | b']' if !in_string => _ = open.pop(),
             _ => {}
@@ -195,10 +235,13 @@ struct Count(usize);
 
 impl<'de> Deserialize<'de> for Count {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        match Written::deserialize(deserializer) {
-            Ok(Written::Ticks(count)) => Ok(Self(count.try_into().unwrap_or(usize::MAX))),
-            _ => Err(D::Error::custom("`processors` must be a positive whole number")),
-        }
+        let whole = match Written::deserialize(deserializer) {
+            Ok(Written::Ticks(count)) => count.whole(),
+            _ => None,
+        };
+        let count =
+            whole.ok_or_else(|| D::Error::custom("`processors` must be a positive whole number"));
+        Ok(Self(count?.try_into().unwrap_or(usize::MAX)))
     }
 }
 
@@ -228,7 +271,7 @@ impl Set {
             };
             set.tasks.push(task.resolve(&name, set.tick).map_err(problem)?);
         }
-        Ok(Parsed { set, lines })
+        Ok(Parsed { set, lines, remarks: Vec::new() })
     }
 }
 

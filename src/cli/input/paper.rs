@@ -60,14 +60,14 @@ fn task(line: &str, tick: Duration) -> Result<Task, String> {
     }
     let ticks =
         |key: &str, value: Option<&str>| match value.ok_or(format!("{key} is missing"))?.parse() {
-            Ok(Written::Ticks(ticks)) => Ok(ticks),
+            Ok(Written::Ticks(ticks)) => ticks.whole().ok_or(format!("{key} is in whole ticks")),
             Ok(Written::Exact(_)) => Err(format!("{key} is in ticks, and takes no unit")),
             Err(cause) => Err(format!("{key}: {cause}")),
         };
     let [arrival, burst, deadline, range] = values;
     let (arrival, burst, deadline) =
         (ticks("A", arrival)?, ticks("B", burst)?, ticks("D", deadline)?);
-    let length = |ticks: u64| Written::Ticks(ticks).resolve(tick);
+    let length = |ticks: u64| Written::Ticks(ticks.into()).resolve(tick);
     let steps = match range {
         None => vec![Step::Run(length(burst))],
         Some(range) => {
@@ -86,8 +86,8 @@ fn task(line: &str, tick: Duration) -> Result<Task, String> {
         }
     };
     let timing = Timing {
-        offset: Some(Written::Ticks(arrival)),
-        deadline: Some(Written::Ticks(deadline)),
+        offset: Some(Written::Ticks(arrival.into())),
+        deadline: Some(Written::Ticks(deadline.into())),
         period: None,
     };
     timing.task(name.trim(), steps, tick)

@@ -30,7 +30,16 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Problem> {
     if text.contains('\0') {
         return Err(Problem::new("the file is not text"));
     }
-    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(unfenced(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")))
+}
+
+/// Without the marks around a block that was copied from Markdown. Its lines keep their numbers.
+fn unfenced(text: String) -> String {
+    let inside = text.strip_prefix("```").and_then(|rest| rest.trim_end().strip_suffix("```"));
+    match inside.and_then(|inside| inside.split_once('\n')) {
+        Some((_language, lines)) => format!("\n{lines}"),
+        None => text,
+    }
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Problem> {

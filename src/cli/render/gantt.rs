@@ -9,8 +9,6 @@ use presync_sync::__host::from_nanos;
 
 use super::{Chart, MOST_ROWS, label, round_step};
 
-pub const KEY: &str = "# runs   = runs holding a lock   - holds a lock   w waits   . is ready or asleep\n\
-                       ^ release   | deadline   ! missed deadline";
 const COLUMNS: u128 = 120;
 
 #[derive(Clone, Copy, Default)]
@@ -19,6 +17,7 @@ struct Cell {
     running: bool,
     holding: bool,
     waiting: bool,
+    yielding: bool,
     mark: Option<char>,
 }
 
@@ -27,6 +26,7 @@ impl Cell {
         match self {
             Self { running: true, holding: true, .. } => '=',
             Self { running: true, .. } => '#',
+            Self { yielding: true, .. } => 'y',
             Self { waiting: true, .. } => 'w',
             Self { holding: true, .. } => '-',
             Self { pending: true, .. } => '.',
@@ -35,23 +35,33 @@ impl Cell {
     }
 }
 
+pub fn key(charts: &[Chart<'_>]) -> String {
+    let mut key = String::from(
+        "# runs   = runs holding a lock   - holds a lock   w waits for a holder or a task   . is ready or asleep\n\
+         ^ release   | deadline   ! missed deadline",
+    );
+    if charts.iter().any(|chart| chart.claims().next().is_some()) {
+        key += "\n~ claims a lock   ] the claim's horizon   y yields to a claim, though the lock is free";
+    }
+    key
+}
+
 pub fn gantt(chart: &Chart<'_>) -> String {
-    let finest = from_nanos(chart.window.as_nanos().div_ceil(COLUMNS));
+    let finest = from_nanos(chart.length().as_nanos().div_ceil(COLUMNS));
     let step = round_step(finest, chart.set.tick);
-    let column = |time: Duration| (time.min(chart.window).as_nanos() / step.as_nanos()) as usize;
+    let column = |time: Duration| (chart.across(time).as_nanos() / step.as_nanos()) as usize;
     let columns = |from: Duration, to: Duration| -> Range<usize> {
-        column(from)..to.min(chart.window).as_nanos().div_ceil(step.as_nanos()) as usize
+        column(from)..chart.across(to).as_nanos().div_ceil(step.as_nanos()) as usize
     };
-    let width = columns(Duration::ZERO, chart.window).end + 1;
+    let width = columns(chart.window.start, chart.window.end).end + 1;
     let mut rows = vec![vec![Cell::default(); width]; chart.set.tasks.len().min(MOST_ROWS)];
     for job in chart.jobs() {
         let row = &mut rows[job.task];
-        row[columns(job.release, job.finish.unwrap_or(chart.window))]
+        row[columns(job.release, job.finish.unwrap_or(chart.window.end))]
             .iter_mut()
             .for_each(|cell| cell.pending = true);
-        let deadline = (job.deadline <= chart.window)
-            .then_some((job.deadline, if job.missed { '!' } else { '|' }));
-        for (time, mark) in deadline.into_iter().chain([(job.release, '^')]) {
+        let marks = [(job.deadline, if job.missed { '!' } else { '|' }), (job.release, '^')];
+        for (time, mark) in marks.into_iter().filter(|mark| chart.shows(mark.0)) {
             let cell = &mut row[column(time)];
             cell.mark = cell.mark.filter(|&old| old == '!').or(Some(mark));
         }
@@ -66,17 +76,31 @@ pub fn gantt(chart: &Chart<'_>) -> String {
         }
     }
 
+    for span in chart.yields() {
+        rows[span.task][columns(span.from, span.to)]
+            .iter_mut()
+            .for_each(|cell| cell.yielding = true);
+    }
+    // Each of these gives way to the marks before it.
+    for claim in chart.claims().filter(|claim| chart.shows(claim.horizon)) {
+        rows[claim.task][column(claim.horizon)].mark.get_or_insert(']');
+    }
+    for claim in chart.claims() {
+        for cell in &mut rows[claim.task][columns(claim.from, claim.to)] {
+            cell.mark.get_or_insert('~');
+        }
+    }
+
+    let unit = chart.unit();
     let names: Vec<String> =
         chart.set.tasks.iter().take(MOST_ROWS).map(|task| label(&task.name)).collect();
-    let indent = names.iter().map(|name| name.chars().count()).max().unwrap_or(0);
+    let indent = names.iter().chain([&unit]).map(|name| name.chars().count()).max().unwrap_or(0);
     let mut text = String::new();
     let mut line = |name: &str, body: String| {
         _ = writeln!(text, "{}", format!("{name:<indent$}  {body}").trim_end())
     };
-    line(
-        "",
-        (0..width).step_by(10).map(|at| format!("{:<9} ", chart.ticks(step * at as u32))).collect(),
-    );
+    let number = |at: usize| format!("{:<9} ", chart.ticks(chart.window.start + step * at as u32));
+    line(&unit, (0..width).step_by(10).map(number).collect());
     for (name, row) in names.iter().zip(&rows) {
         line(name, row.iter().map(|cell| cell.symbol()).collect());
         line("", row.iter().map(|cell| cell.mark.unwrap_or(' ')).collect());

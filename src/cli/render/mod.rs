@@ -4,10 +4,11 @@ mod gantt;
 mod svg;
 
 use std::io::{self, Write};
+use std::ops::Range;
 use std::time::Duration;
 
-pub use gantt::{KEY as GANTT_KEY, gantt};
-use presync::sim::{JobRecord, Schedule, Span};
+pub use gantt::{gantt, key as gantt_key};
+use presync::sim::{ClaimSpan, JobRecord, Schedule, Span};
 use presync::taskset::TaskSet;
 use presync_sync::__host::from_nanos;
 pub use svg::svg;
@@ -17,56 +18,90 @@ use crate::time::Ticks;
 /// Charts leave out tasks, locks and processors beyond this many.
 const MOST_ROWS: usize = 40;
 
-/// One protocol's schedule, up to `window`.
+/// One part of a schedule.
 pub struct Chart<'a> {
     pub set: &'a TaskSet,
-    pub protocol: &'a str,
+    pub title: String,
+    pub note: Option<String>,
     pub schedule: &'a Schedule,
-    pub window: Duration,
+    pub window: Range<Duration>,
 }
 
 impl Chart<'_> {
-    pub fn title(&self) -> String {
-        let Schedule { deadlock, end, jobs, .. } = self.schedule;
-        let mut title = format!(
-            "{}: {} of {} missed",
-            self.protocol,
-            self.schedule.misses(),
-            plural(jobs.len(), "job")
-        );
-        if *deadlock {
-            title += ", in a deadlock";
-        } else if let unfinished @ 1.. = jobs.iter().filter(|job| job.finish.is_none()).count() {
-            title += &format!(", {unfinished} unfinished at {}", self.ticks(*end));
-        }
-        if self.window < *end {
-            title += &format!(
-                " (the chart shows {} of {} ticks)",
-                self.ticks(self.window),
-                self.ticks(*end)
-            );
-        }
-        if self.set.tasks.len() > MOST_ROWS {
-            title += &format!(" (the chart shows the first {MOST_ROWS} tasks)");
-        }
-        title
+    /// The lines above it.
+    pub fn heading(&self) -> Vec<String> {
+        let cut = (self.set.tasks.len() > MOST_ROWS)
+            .then(|| format!("the chart shows the first {MOST_ROWS} tasks"));
+        [self.title.clone()].into_iter().chain(self.note.clone()).chain(cut).collect()
+    }
+
+    fn length(&self) -> Duration {
+        self.window.end - self.window.start
+    }
+
+    /// From the left edge to `time`, or to the nearer edge.
+    fn across(&self, time: Duration) -> Duration {
+        time.saturating_sub(self.window.start).min(self.length())
+    }
+
+    fn shows(&self, time: Duration) -> bool {
+        self.window.start <= time && time <= self.window.end
     }
 
     fn ticks(&self, time: Duration) -> Ticks {
         Ticks::new(time, self.set.tick)
     }
 
-    fn jobs(&self) -> impl Iterator<Item = &JobRecord> {
-        self.schedule.jobs.iter().filter(|job| job.release < self.window && job.task < MOST_ROWS)
+    /// What the numbers on its axis count.
+    fn unit(&self) -> String {
+        let tick = time(self.set.tick);
+        let is_one = |unit: &&str| unit.starts_with(char::is_alphabetic);
+        tick.strip_prefix('1').filter(is_one).map_or_else(|| format!("×{tick}"), String::from)
     }
 
-    fn spans(&self) -> impl Iterator<Item = &Span> {
-        self.schedule.spans.iter().filter(|span| span.from < self.window)
+    fn jobs(&self) -> impl Iterator<Item = &JobRecord> {
+        self.schedule
+            .jobs
+            .iter()
+            .filter(|job| job.release < self.window.end && job.task < MOST_ROWS)
+    }
+
+    /// What is under way in a deadlock never ends.
+    fn end_of(&self, to: Duration) -> Duration {
+        if self.schedule.deadlock && to == self.schedule.end { to.max(self.window.end) } else { to }
+    }
+
+    fn clipped<'a>(&'a self, spans: &'a [Span]) -> impl Iterator<Item = Span> {
+        let lasting = spans.iter().copied().map(|mut span| {
+            span.to = self.end_of(span.to);
+            span
+        });
+        lasting.filter(|span| span.from < self.window.end && self.window.start < span.to)
+    }
+
+    fn spans(&self) -> impl Iterator<Item = Span> {
+        self.clipped(&self.schedule.spans)
+    }
+
+    fn yields(&self) -> impl Iterator<Item = Span> {
+        self.clipped(&self.schedule.yields).filter(|span| span.task < MOST_ROWS)
+    }
+
+    fn claims(&self) -> impl Iterator<Item = &ClaimSpan> {
+        self.schedule
+            .claims
+            .iter()
+            .filter(|claim| claim.from < self.window.end && claim.task < MOST_ROWS)
     }
 }
 
+/// A time as it could be typed.
+pub fn time(time: Duration) -> String {
+    if time.is_zero() { "0".into() } else { format!("{time:?}").replace('µ', "u") }
+}
+
 /// The least of 1, 2, 5, 10, 20... ticks, or such fractions of one, that is `at_least` this long.
-fn round_step(at_least: Duration, tick: Duration) -> Duration {
+pub fn round_step(at_least: Duration, tick: Duration) -> Duration {
     let (at_least, mut base) = (at_least.as_nanos(), tick.as_nanos());
     while base > at_least && base % 10 == 0 {
         base /= 10;

@@ -20,11 +20,12 @@ const MISS: &str = "#d01010";
 pub fn svg(charts: &[Chart<'_>]) -> String {
     let mut picture = Picture { body: String::new(), y: 8.0 };
     charts.iter().for_each(|chart| picture.panel(chart));
-    picture.key();
+    picture.key(charts.iter().any(|chart| chart.claims().next().is_some()));
     let (body, height) = (picture.body, picture.y);
     format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="12">
-<defs><pattern id="wait" width="5" height="5" patternUnits="userSpaceOnUse" patternTransform="rotate(45)"><path d="M0 0V5" stroke="#555" stroke-width="3"/></pattern></defs>
+<defs><pattern id="wait" width="5" height="5" patternUnits="userSpaceOnUse" patternTransform="rotate(45)"><path d="M0 0V5" stroke="#555" stroke-width="3"/></pattern>
+<pattern id="yield" width="5" height="5" patternUnits="userSpaceOnUse"><rect width="5" height="5" fill="#eee"/><circle cx="2.5" cy="2.5" r="1" fill="#333"/></pattern></defs>
 <rect width="100%" height="100%" fill="white"/>
 {body}</svg>
 "##
@@ -40,19 +41,36 @@ struct Picture {
 impl Picture {
     fn panel(&mut self, chart: &Chart<'_>) {
         let x = |time: Duration| {
-            LEFT + (WIDTH - LEFT - RIGHT) * time.min(chart.window).div_duration_f64(chart.window)
+            LEFT + (WIDTH - LEFT - RIGHT) * chart.across(time).div_duration_f64(chart.length())
         };
         let processors = chart.set.processors.min(chart.set.tasks.len()).min(MOST_ROWS);
         let (locks, tasks) =
             (chart.schedule.locks.len().min(MOST_ROWS), chart.set.tasks.len().min(MOST_ROWS));
-        self.text(8.0, self.y + 16.0, r#"font-size="14" font-weight="bold""#, &chart.title());
-        let top = self.y + 28.0;
+        for (at, line) in chart.heading().iter().enumerate() {
+            self.y += 16.0;
+            self.text(
+                8.0,
+                self.y,
+                if at == 0 { r#"font-size="14" font-weight="bold""# } else { "" },
+                line,
+            );
+        }
+        let top = self.y + 12.0;
         let row = |index: usize| top + ROW * index as f64;
         let task_row = |task: usize| row(processors + locks + task) + 8.0;
         let bottom = task_row(tasks);
 
-        let step = round_step(chart.window / 20, chart.set.tick);
-        for time in (0..).map(|count| step * count).take_while(|&time| time <= chart.window) {
+        let step = round_step(chart.length() / 20, chart.set.tick);
+        self.text(
+            LEFT - 22.0,
+            bottom + 13.0,
+            r##"text-anchor="end" fill="#555""##,
+            &format!("time, {}", chart.unit()),
+        );
+        for time in (0..)
+            .map(|count| chart.window.start + step * count)
+            .take_while(|&time| chart.shows(time))
+        {
             self.path(&format!("M{:.1} {top}V{bottom}", x(time)), "#e4e4e4", "none");
             self.text(
                 x(time),
@@ -72,7 +90,7 @@ impl Picture {
             self.text(LEFT - 10.0, y + 17.0, r#"text-anchor="end""#, &clip(&name, 17));
         }
 
-        for &Span { task, activity, from, to, .. } in chart.spans() {
+        for Span { task, activity, from, to, .. } in chart.spans() {
             let (name, colour, across) =
                 (&chart.set.tasks[task].name, COLOURS[task % COLOURS.len()], (x(from), x(to)));
             let hint = format!("{name}: {} to {}", chart.ticks(from), chart.ticks(to));
@@ -98,26 +116,33 @@ impl Picture {
                 .filter(|_| task < tasks)
                 .inspect(|fill| self.bar(across, task_row(task), fill, &hint));
         }
-        for job in chart.jobs() {
-            self.release(x(job.release), task_row(job.task));
-            if job.deadline <= chart.window {
-                self.deadline(
-                    x(job.deadline),
-                    task_row(job.task),
-                    if job.missed { MISS } else { "black" },
-                );
+        for Span { task, from, to, .. } in chart.yields() {
+            let hint = format!("yields to a claim: {} to {}", chart.ticks(from), chart.ticks(to));
+            self.bar((x(from), x(to)), task_row(task), "url(#yield)", &hint);
+        }
+        for claim in chart.claims().filter(|claim| claim.lock < locks) {
+            let (y, colour) = (row(processors + claim.lock), COLOURS[claim.task % COLOURS.len()]);
+            self.claim((x(claim.from), x(claim.to.max(claim.horizon))), y, colour);
+            if chart.shows(claim.horizon) {
+                self.horizon(x(claim.horizon), y, colour);
             }
-            if job.missed && job.deadline < chart.window {
-                self.lateness(
-                    (x(job.deadline), x(job.finish.unwrap_or(chart.window))),
-                    task_row(job.task),
-                );
+        }
+        for job in chart.jobs() {
+            let (y, finish) = (task_row(job.task), job.finish.unwrap_or(chart.window.end));
+            if chart.shows(job.release) {
+                self.release(x(job.release), y);
+            }
+            if chart.shows(job.deadline) {
+                self.deadline(x(job.deadline), y, if job.missed { MISS } else { "black" });
+            }
+            if job.missed && job.deadline < chart.window.end {
+                self.lateness((x(job.deadline), x(finish)), y);
             }
         }
         self.y = bottom + 26.0;
     }
 
-    fn key(&mut self) {
+    fn key(&mut self, has_claims: bool) {
         let y = self.y;
         self.release(LEFT, y);
         self.deadline(LEFT + 100.0, y, "black");
@@ -128,11 +153,39 @@ impl Picture {
             (10.0, "release"),
             (110.0, "deadline"),
             (232.0, "missed, and by how much"),
-            (442.0, "waits for a lock or a task"),
+            (442.0, "waits for a holder or a task"),
         ] {
             self.text(LEFT + x, y + 17.0, "", text);
         }
+        if has_claims {
+            self.y += ROW;
+            self.claim((LEFT, LEFT + 40.0), self.y + 8.0, COLOURS[0]);
+            self.horizon(LEFT + 40.0, self.y + 8.0, COLOURS[0]);
+            self.text(
+                LEFT + 50.0,
+                self.y + 17.0,
+                "",
+                "a claim, and the horizon by which the lock must be free",
+            );
+            self.bar((LEFT + 410.0, LEFT + 435.0), self.y, "url(#yield)", "yielding");
+            self.text(
+                LEFT + 442.0,
+                self.y + 17.0,
+                "",
+                "yields to a claim, though the lock is free",
+            );
+        }
         self.y += ROW + 6.0;
+    }
+
+    fn claim(&mut self, (from, to): (f64, f64), y: f64, colour: &str) {
+        let (y, style) = (y + 1.5, r#"stroke-width="2" stroke-dasharray="4 2""#);
+        let _ =
+            writeln!(self.body, r#"<path d="M{from:.1} {y}H{to:.1}" stroke="{colour}" {style}/>"#);
+    }
+
+    fn horizon(&mut self, x: f64, y: f64, colour: &str) {
+        self.path(&format!("M{x:.1} {}l4 4l-4 4l-4-4z", y - 2.5), "black", colour);
     }
 
     fn release(&mut self, x: f64, y: f64) {

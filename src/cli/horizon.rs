@@ -1,0 +1,39 @@
+//! How long to simulate, when nobody has said.
+
+use std::time::Duration;
+
+use presync::sim::Schedule;
+use presync::taskset::{Step, TaskSet};
+
+/// The longest time up to `wanted` in which the set's jobs take about this many steps.
+pub fn affordable(set: &TaskSet, wanted: Duration, steps: f64) -> Duration {
+    let rates =
+        set.tasks.iter().filter_map(|task| Some(task.cost() as f64 / task.period?.as_secs_f64()));
+    let longest = Duration::try_from_secs_f64(steps / rates.sum::<f64>()).unwrap_or(Duration::MAX);
+    // In whole milliseconds, or else as it is.
+    let rounded = Some(Duration::from_millis(longest.min(TaskSet::MAX_TIME).as_millis() as u64));
+    wanted
+        .min(rounded.filter(|time| !time.is_zero()).unwrap_or(longest))
+        .max(Duration::from_nanos(1))
+}
+
+/// The tasks that have no job which has finished or missed.
+pub fn unjudged(set: &TaskSet, schedule: &Schedule) -> Vec<usize> {
+    let mut judged = vec![false; set.tasks.len()];
+    schedule.jobs.iter().for_each(|job| judged[job.task] |= job.missed || job.finish.is_some());
+    (0..judged.len()).filter(|&task| !judged[task]).collect()
+}
+
+/// The processors' worth of run time that the periodic tasks ask for.
+pub fn utilisation(set: &TaskSet) -> f64 {
+    let runs =
+        set.tasks.iter().flat_map(|task| task.steps.iter().map(move |step| (step, task.period)));
+    runs.map(|run| {
+        if let (Step::Run(length), Some(period)) = run {
+            length.div_duration_f64(period)
+        } else {
+            0.0
+        }
+    })
+    .sum()
+}
