@@ -14,6 +14,8 @@ use crate::support::*;
 enum Family {
     Unannounced,
     Claims,
+    /// Only tasks count that are proved to wait for less than another's hold.
+    Credited,
     Nests,
 }
 
@@ -73,6 +75,24 @@ impl Sketch {
         }
     }
 
+    /// It announces a short section early in each job.
+    fn controller(rng: &mut Rng) -> Self {
+        let run = |lock, length| Part { lock, nests: false, sleeps: false, length, unused: 0 };
+        let parts = [run(None, 1), run(Some(0), 1), run(None, rng.u64(1..6))];
+        Self {
+            rest: rng.u64(..8),
+            deadline: rng.u64(6..20),
+            tolerance: Some(rng.u64(..2)),
+            announce: true,
+            parts: parts[rng.usize(..2)..].to_vec(),
+            ..Self::random(rng)
+        }
+    }
+
+    fn first_lock(&self) -> Option<u8> {
+        self.parts.iter().find_map(|part| part.lock)
+    }
+
     fn task(&self, name: usize, family: Family, as_run: bool) -> Task {
         let (mut steps, mut held) = (Vec::new(), Vec::new());
         for part in &self.parts {
@@ -97,7 +117,11 @@ impl Sketch {
 
 impl Case {
     fn random(family: Family, rng: &mut Rng) -> Self {
-        let tasks = (0..rng.usize(2..6)).map(|_| Sketch::random(rng)).collect();
+        let mut tasks: Vec<_> = (0..rng.usize(2..6)).map(|_| Sketch::random(rng)).collect();
+        if family == Family::Credited {
+            let at = if rng.bool() { 0 } else { tasks.len() - 1 };
+            tasks[at] = Sketch::controller(rng);
+        }
         Self { family, processors: rng.usize(1..4), tasks }
     }
 
@@ -134,24 +158,32 @@ impl Case {
         }
     }
 
-    /// If it is accepted: how near the delay of each task's jobs comes to what its bound allows.
-    /// Panics if one is beyond that.
-    fn closeness(&self) -> Option<Vec<f64>> {
+    fn longest_hold_before(&self, task: usize) -> Duration {
+        let lock = self.tasks[task].first_lock();
+        let others = self.tasks.iter().enumerate().filter(|other| other.0 != task);
+        let holds = others.flat_map(|other| &other.1.parts).filter(|part| part.lock == lock);
+        ms(holds.filter(|_| lock.is_some()).map(|part| part.length).max().unwrap_or(0))
+    }
+
+    /// If it is accepted: the longest delay of one task's jobs, and the bound on that. Panics if any
+    /// task's is beyond its bound.
+    fn delay(&self, of: usize) -> Option<(Duration, Duration)> {
         let analysis = analyze(&self.set(false), &Options::default()).unwrap();
-        let schedule =
-            analysis.schedulable.then(|| simulate(&self.set(true), &sim::Options::default()))?;
-        let mut closest = vec![0.0; self.tasks.len()];
-        for job in schedule.unwrap().jobs {
-            let (bounds, took) =
-                (analysis.tasks[job.task], job.finish.unwrap_or(ms(200)) - job.release);
-            let response = bounds.response.unwrap();
-            assert!(!job.missed && took <= response, "{job:?} against {analysis:?} in {self:?}");
-            // The margin makes it seek long delays, where more of the terms are in play.
-            let delay = |time: Duration| time.saturating_sub(bounds.demand).as_secs_f64();
-            closest[job.task] =
-                f64::max(closest[job.task], delay(took) / (delay(response) + 0.003));
+        let beyond_demand = |time: Duration| time.saturating_sub(analysis.tasks[of].demand);
+        let bound = beyond_demand(analysis.tasks[of].response.filter(|_| analysis.schedulable)?);
+        if self.family == Family::Credited
+            && analysis.tasks[of].blocking? >= self.longest_hold_before(of)
+        {
+            return None;
         }
-        Some(closest)
+        let mut longest = Duration::ZERO;
+        for job in simulate(&self.set(true), &sim::Options::default()).unwrap().jobs {
+            let took = job.finish.unwrap_or(ms(200)) - job.release;
+            let response = analysis.tasks[job.task].response.unwrap();
+            assert!(!job.missed && took <= response, "{job:?} against {analysis:?} in {self:?}");
+            longest = longest.max(if job.task == of { took } else { Duration::ZERO });
+        }
+        Some((beyond_demand(longest), bound))
     }
 }
 
@@ -159,36 +191,41 @@ fn count(variable: &str, usual: u64) -> u64 {
     std::env::var(variable).map_or_else(|_| (watchdog(), usual).1, |count| count.parse().unwrap())
 }
 
-const FAMILIES: [Family; 3] = [Family::Unannounced, Family::Claims, Family::Nests];
+const FAMILIES: [Family; 4] =
+    [Family::Unannounced, Family::Claims, Family::Credited, Family::Nests];
 
 #[test]
 fn random_accepted_sets_keep_their_bounds() {
     let sets = count("PRESYNC_SETS", 900);
     let is_accepted = |&seed: &u64| {
-        let case = Case::random(FAMILIES[seed as usize % 3], &mut Rng::with_seed(seed));
-        case.closeness().is_some()
+        let case = Case::random(FAMILIES[seed as usize % 4], &mut Rng::with_seed(seed));
+        case.delay(0).is_some()
     };
     let accepted = (0..sets).filter(is_accepted).count() as u64;
     say(&format!("{accepted} of {sets} sets accepted"));
     assert!(accepted > sets / 5);
 }
 
-/// Each climb changes a set step by step, and keeps what brings its first task nearer to its bound.
+/// Each climb changes a set step by step, and keeps what brings one task nearer to its bound.
 fn climb(family: Family) {
     let (climbs, mut simulated, mut best) = (count("PRESYNC_CLIMBS", 2), 0, 0.0);
     let steps = if climbs > 2 { 3000 } else { 300 };
-    for seed in 0..climbs {
+    for seed in (0..climbs).map(|climb| climb + count("PRESYNC_SEED", 0)) {
         let rng = &mut Rng::with_seed(seed);
-        let (mut case, mut height) = (Case::random(family, rng), -1.0);
+        // A wide margin makes it seek long delays, where more of the terms are in play.
+        let (margin, descent) = ([1, 3, 10][rng.usize(..3)], [0.004, 0.03, 0.1][rng.usize(..3)]);
+        let (mut case, mut height, mut peak) = (Case::random(family, rng), -1.0, 0.0);
         for _ in 0..steps {
             let mut next = if height < 0.0 { Case::random(family, rng) } else { case.clone() };
             (0..rng.usize(1..4)).for_each(|_| next.change(rng));
-            let Some(closeness) = next.closeness() else { continue };
-            simulated += 1;
             // Ties go by the order of the file, so both ends of it take a turn.
-            let found = closeness[if seed % 2 == 0 { 0 } else { closeness.len() - 1 }];
-            if found >= height - 0.004 {
-                (case, height, best) = (next, found, found.max(best));
+            let task = if seed % 2 == 0 { 0 } else { next.tasks.len() - 1 };
+            let Some((delay, bound)) = next.delay(task) else { continue };
+            simulated += 1;
+            let found = delay.div_duration_f64(bound + ms(margin));
+            if found >= peak - descent {
+                (case, height, peak) = (next, found, found.max(peak));
+                best = delay.div_duration_f64(bound.max(ms(2))).max(best);
             }
         }
     }
@@ -204,6 +241,11 @@ fn climbing_breaks_no_bound_without_claims() {
 #[test]
 fn climbing_breaks_no_bound_with_claims() {
     climb(Family::Claims);
+}
+
+#[test]
+fn climbing_breaks_no_bound_that_credits_a_claim() {
+    climb(Family::Credited);
 }
 
 #[test]
