@@ -76,6 +76,8 @@ mod manual {
     mod analysis {}
     #[doc = include_str!("../docs/migration.md")]
     mod migration {}
+    #[doc = include_str!("../docs/pipelines.md")]
+    mod pipelines {}
     #[doc = include_str!("../docs/protocol.md")]
     mod protocol {}
     #[doc = include_str!("../docs/scheduling.md")]

@@ -139,6 +139,21 @@ fn a_claim_is_credited_while_holds_fit_between_jobs() {
 }
 
 #[test]
+fn first_claims_are_placed_before_any_lock_is_taken() {
+    let mut control = user("control", 10, section("state", 1));
+    (control.offset, control.deadline) = (ms(2), ms(2));
+    (control.tolerance, control.announce) = (Some(ms(0)), true);
+    for processors in [1, 2] {
+        let tasks = vec![user("logger", 30, section("state", 6)), control.clone()];
+        
+        let mut options = presync::sim::Options::default();
+        options.until = Some(ms(30));
+        let schedule = presync::sim::simulate(&TaskSet::new(processors, tasks), &options).unwrap();
+        assert!(schedule.jobs.iter().all(|job| !job.missed), "{:?}", schedule.jobs);
+    }
+}
+
+#[test]
 fn a_certain_miss_is_told_from_the_lack_of_a_proof() {
     let due = |deadline: u64, offset: u64, name: &str| {
         let mut task = Task::periodic(name, ms(10), ms(2));
