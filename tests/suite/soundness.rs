@@ -210,7 +210,7 @@ fn random_accepted_sets_keep_their_bounds() {
 fn climb(family: Family) {
     let (climbs, mut simulated, mut best) = (count("PRESYNC_CLIMBS", 2), 0, 0.0);
     let steps = if climbs > 2 { 3000 } else { 300 };
-    for seed in (0..climbs).map(|climb| climb + count("PRESYNC_SEED", 0)) {
+    for seed in 0..climbs {
         let rng = &mut Rng::with_seed(seed);
         // A wide margin makes it seek long delays, where more of the terms are in play.
         let (margin, descent) = ([1, 3, 10][rng.usize(..3)], [0.004, 0.03, 0.1][rng.usize(..3)]);

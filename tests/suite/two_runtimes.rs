@@ -84,6 +84,20 @@ fn a_join_lends_to_a_task_on_the_other() {
 }
 
 #[test]
+fn timers_that_are_due_together_wake_a_task_on_the_other() {
+    let [first, second] = pair();
+    let due = Instant::now() + ms(200);
+    let _also_due = first.spawn(async move { presync::time::sleep_until(due).await });
+    // It is armed on the first one's clock, with the waker of a task on the second.
+    let (mut sleep, handle) = (None, first.handle().clone());
+    let woken = second.spawn(std::future::poll_fn(move |cx| {
+        let _entered = handle.enter();
+        sleep.get_or_insert_with(|| Box::pin(presync::time::sleep_until(due))).as_mut().poll(cx)
+    }));
+    eventually(|| woken.is_finished());
+}
+
+#[test]
 fn a_chain_crosses_and_comes_back() {
     let ([here, there], chain) = (pair(), Chain::new("round trip", LONG / 2));
     let (out, back) = (Topic::new("out"), Topic::new("back"));

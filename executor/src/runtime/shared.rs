@@ -1,7 +1,7 @@
 //! What a runtime's tasks, threads and handles all point to.
 
 use std::any::Any;
-use std::cell::Cell;
+
 use std::sync::{Arc, OnceLock};
 
 use async_task::ScheduleInfo;
@@ -10,7 +10,7 @@ use presync_sync::__host::{ChainSample, Clock, Host, Job, Phase, Rules, Sample, 
 use super::local::{Driver, HoldTime, OneThreadQueue};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
-use crate::scheduler::{Origin, Pool, Worker, io};
+use crate::scheduler::{Pool, Worker, io};
 use crate::sim::Machine;
 use crate::task::{Control, Overdue, Registry, Runnable, quietly};
 use crate::trace;
@@ -37,8 +37,6 @@ pub(crate) enum Backend {
     Local(OneThreadQueue),
     Simulated(Box<Machine>),
 }
-
-thread_local!(static ORIGIN: Cell<Origin> = const { Cell::new(Origin::Elsewhere) });
 
 impl Shared {
     pub(crate) fn new(
@@ -130,11 +128,19 @@ impl Shared {
 
     /// Fires timers on the calling thread until shutdown.
     pub(super) fn drive_timers(&self) {
-        ORIGIN.set(Origin::Timer);
-        self.clock.drive(|wake| match &self.backend {
-            Backend::Threads(pool) => ORIGIN.with(|origin| pool.wake_together(origin, wake)),
-            _ => wake(),
-        });
+        match &self.backend {
+            Backend::Threads(pool) => {
+                pool.fire_timers(|| self.clock.drive(|wake| pool.gather(wake)))
+            }
+            _ => self.clock.drive(|wake| wake()),
+        }
+    }
+
+    /// A timer is about to run the program's code, which must not hold up the tasks woken before it.
+    pub(crate) fn before_handler(&self) {
+        if let Backend::Threads(pool) = &self.backend {
+            pool.stop_gathering();
+        }
     }
 
     /// The calling thread's number, if it is one of this runtime's.
@@ -156,7 +162,7 @@ impl Shared {
                     Some(worker) => worker.push(task),
                     None => {
                         let origin =
-                            io::origin(pool, task.metadata()).unwrap_or_else(|| ORIGIN.get());
+                            io::origin(pool, task.metadata()).unwrap_or_else(|| pool.origin());
                         pool.push(task, origin);
                     }
                 });
@@ -218,7 +224,11 @@ impl Host for Shared {
     fn reprioritize(&self, task: &Job) {
         match &self.backend {
             Backend::Threads(pool) => self.with_worker(|worker| {
-                pool.reprioritize(task, worker, worker.map_or_else(|| ORIGIN.get(), Worker::origin))
+                pool.reprioritize(
+                    task,
+                    worker,
+                    worker.map_or_else(|| pool.origin(), Worker::origin),
+                )
             }),
             Backend::Local(queue) => queue.reprioritize(task),
             Backend::Simulated(machine) => machine.reprioritize(task),

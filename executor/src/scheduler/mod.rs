@@ -25,6 +25,7 @@ mod preemption;
 mod queues;
 mod signs;
 mod threads;
+mod timers;
 
 pub(crate) use policy::Window;
 pub(crate) use pool::{Config, Origin, Pool};

@@ -1,6 +1,5 @@
 //! The state that a runtime's threads share, and what follows every change to it.
 
-use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -57,7 +56,7 @@ pub(crate) enum Origin {
     Brief,
     /// A timer has cost one thread's wake-up already, so one more does not change the order.
     Timer,
-    /// One of several timers that are due together. See [`Pool::wake_together`].
+    /// One of several timers that are due together. A thread is called after the last.
     Timers,
     /// tokio's IO driver, with a brief task that its thread can poll without waking another.
     Driver,
@@ -161,15 +160,6 @@ impl Pool {
     /// Looks again at who should run.
     pub(super) fn review(&self, origin: Origin) {
         self.unlock(self.lock(), origin);
-    }
-
-    /// Queues all that `wake` wakes before it calls a thread, which might take the caller's core and
-    /// leave the other timers unfired for a tick. That thread calls the next.
-    pub(crate) fn wake_together(&self, origin: &Cell<Origin>, wake: &mut dyn FnMut()) {
-        origin.set(Origin::Timers);
-        wake();
-        origin.set(Origin::Timer);
-        self.review(Origin::Timer);
     }
 
     /// Ends every change to the state: publishes it, and wakes or resumes whoever it calls for.

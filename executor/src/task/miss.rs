@@ -9,6 +9,7 @@ use presync_sync::TaskInfo;
 
 use super::cell::quietly;
 use super::control::{Control, Reason};
+use crate::runtime::Shared;
 
 /// What happens to a job that has not finished by its deadline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -107,6 +108,7 @@ impl Watch {
 
     fn tell(&self, job: &Job, deadline: Time) {
         if let Some(handler) = &self.handler {
+            Shared::of_task(job.root()).before_handler();
             quietly(|| handler(&Miss { task: job.info(), deadline: deadline.instant() }));
         }
     }

@@ -112,9 +112,8 @@ impl Worker {
         state.crew.deputy.take_if(|deputy| deputy.0 == self.index());
         self.call_itself(state, called);
         self.native.gate.widen(&self.native.os);
-        self.role.set(Origin::Timer);
-        clock.fire_as_deputy(|wake| pool.wake_together(&self.role, wake));
-        self.role.set(Origin::Elsewhere);
+        pool.fire_timers(|| clock.fire_as_deputy(|wake| pool.gather(wake)));
+        self.woken.set(0);
     }
 
     /// For a thread that woke by itself, unless `called`.

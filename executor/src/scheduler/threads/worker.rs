@@ -55,8 +55,7 @@ pub(crate) struct Worker {
     /// How long the present wait may be and count as short, and how many such it has had.
     pub(super) short_wait: Cell<Duration>,
     pub(super) short_waits: Cell<u32>,
-    /// `Elsewhere`, unless it is firing timers.
-    pub(super) role: Cell<Origin>,
+
     pub(in crate::scheduler) balance: Balance,
     pub(in crate::scheduler) batch: Batch,
     pub(super) share: Option<Share>,
@@ -110,7 +109,7 @@ impl Worker {
             idle_since: Cell::new(Time::DAWN),
             short_wait: Cell::new(Duration::ZERO),
             short_waits: Cell::new(0),
-            role: Cell::new(Origin::Elsewhere),
+
             balance: Balance::default(),
             batch: Batch::default(),
         })
@@ -176,7 +175,7 @@ impl Worker {
     #[inline]
     pub(crate) fn origin(&self) -> Origin {
         let brief = self.placed.get() && (self.slot().is_brief() || self.is_in_burst());
-        if brief { Origin::Brief } else { self.role.get() }
+        if brief { Origin::Brief } else { self.pool.origin() }
     }
 
     /// Makes a task ready. The one being polled is kept back, for it may well be next again.
