@@ -62,6 +62,19 @@ fn tables_are_read_as_courses_and_papers_write_them() {
         ("id;C_i;P_i;due\n7;1,5;8;6\n8;3;20;20", ""),
         ("execTimeMs,frequency_hz,rel_dl_ms\n1.5,125,6\n3,50,20", ""),
         ("```csv\nCPU time (s),T (s),D (s)\n1.5e-3,0.008,0.006\n0.003,0.02,0.02\n```\n", ""),
+        ("# name, period, wcet\nC,T,D\n1.5,8,6\n3,20,20", ""),
+        (
+            "C,T,D\n1.5,8,6\n3,20,20\n\nTask,C,T,D,O\nx,1,2,2,0",
+            ":5: warning: this table is not read",
+        ),
+        (
+            "| C ($\\mu$s) | T (ms) | <b>D</b> (ms) |\n|-|-|-|\n| 1500 | 8 | 6 |\n| 3000 | 20 | 20 |",
+            "",
+        ),
+        (
+            "% C & T & O & D\n\\toprule \\textit{C} & {\\bf T} & $\\bm{D_i}$ \\\\\n1.5 & 8 & 6 \\\\ 3 & 20 & 20 \\\\ % 1 & 2 & 2",
+            "",
+        ),
         ("C T D\n1.5 8 6\n3 20 20", ""),
         (
             "$C_i$ & $T_i$ & $D_i$ \\\\ \\hline\n1.5 & 8 & 6 \\\\\n3 & $20\\,\\text{ms}$ & 20 \\\\",
@@ -91,6 +104,13 @@ fn a_likely_slip_gets_a_warning() {
             "numbers under `deadline` are read as milliseconds",
         ),
         ("wcet,period,notes\n1,4,\"x\n9,10,y\"", "takes in the rows below"),
+        ("C,T,D\n300us,1000us,200", "numbers under `D`"),
+        ("C,T,Max latency\n3,10,2", "no column is a `deadline`"),
+        ("C,C_hi,T\n3,6,10", "may be another wcet"),
+        ("All times in microseconds\nC,T\n3,10", "a unit is not read from a title"),
+        ("m = 2\nC,T\n3,10", "use --processors"),
+        ("a,3,4\nname,C,T\nb,3,10", "above the header"),
+        ("name,C,T\n# b,3,10", "read as a task"),
         ("wcet (us),period (us)\n9.500,10000", "9.500 is read as a decimal"),
         (&format!("[{}, {}]", task("bus"), task("Bus")), r#""bus" and "Bus" are two locks"#),
     ] {
@@ -180,7 +200,11 @@ fn bad_input_is_refused_with_its_place_and_cause() {
         (b"name,T1,T2\nwcet,1,2\nperiod,4,8".into(), "transpose it"),
         (b"name,wcet,period\na,1,0".into(), "for a single job, leave it empty"),
         (b"name,wcet,period,dealine\na,2,8,1".into(), "did you mean `deadline`?"),
-        (b"name,wcet,period,deadline_hi\na,2,8,1".into(), "did you mean `deadline`?"),
+        (b"name,wcet,period,hard deadline\na,2,8,1".into(), "rename it if it is the `deadline`"),
+        (b"C (%),T\n60,1000".into(), "a unit that does not suit"),
+        (b"O,C,D,absolute deadline\n2,3,5,4".into(), "its absolute one gives 2ms"),
+        (br#"[{"C": 3, "T": 4}, {"C": 3, "P": 6, "D": 9}]"#.into(), "`period` twice"),
+        (b"C,T,unit\n1,2,us".into(), "give the unit in the heading"),
         (b"name,wcet,deadline,every\na,2,8,1".into(), "none is a period"),
         (
             b"wcte,perod,jitter\n2,8,1".into(),

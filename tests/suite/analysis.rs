@@ -145,7 +145,7 @@ fn first_claims_are_placed_before_any_lock_is_taken() {
     (control.tolerance, control.announce) = (Some(ms(0)), true);
     for processors in [1, 2] {
         let tasks = vec![user("logger", 30, section("state", 6)), control.clone()];
-        
+
         let mut options = presync::sim::Options::default();
         options.until = Some(ms(30));
         let schedule = presync::sim::simulate(&TaskSet::new(processors, tasks), &options).unwrap();

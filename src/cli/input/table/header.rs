@@ -40,7 +40,16 @@ impl Header {
             return Err(problems.join("; "));
         }
         if !skipped.is_empty() {
-            header.remarks.push(format!("note: skipped {}", skipped.join(", ")));
+            // One of them may be the deadline, under a name that is not known.
+            let doubt = header.headings.iter().enumerate().any(|(at, heading)| {
+                heading.meaning == Meaning::Unknown
+                    && sheet.column(at).any(|cell| Decimal::split(cell).is_ok())
+            });
+            let (level, consequence) = match doubt && !header.has(Column::Deadline) {
+                true => ("warning", "; no column is a `deadline`, so each is its task's period"),
+                false => ("note", ""),
+            };
+            header.remarks.push(format!("{level}: skipped {}{consequence}", skipped.join(", ")));
         }
         header.warn(sheet);
         Ok(header)
@@ -75,8 +84,9 @@ impl Header {
             let Some(column) = heading.column() else { continue };
             let first = &self.headings[*self.columns.entry(column).or_insert(at)];
             // Beside a period, a P is a priority.
-            let gives_way =
-                column == Column::Name || (heading.key.starts_with('p') && first.key != "p");
+            let is_full = || !sheet.column(self.columns[&column]).any(is_blank);
+            let gives_way = column == Column::Name
+                || (heading.key.starts_with('p') && first.key != "p" && is_full());
             let same_cells = || sheet.column(at).eq(sheet.column(self.columns[&column]));
             let is_plain = heading.meaning == Meaning::Is(column);
             if self.columns[&column] != at && (is_plain || !(gives_way || same_cells())) {
@@ -84,10 +94,8 @@ impl Header {
                 problems.push(format!("`{first}` and `{second}` give the column `{name}` twice"));
             }
             let is_rate = matches!(heading.unit, Some(Unit::Rate(_)));
-            if heading.unit.is_some()
-                && is_rate != (column == Column::Rate)
-                && column != Column::Name
-            {
+            let unsuited = heading.unit.is_some() && is_rate != (column == Column::Rate);
+            if (unsuited || heading.text.contains('%')) && column != Column::Name {
                 problems.push(format!(
                     "`{}` has a unit that does not suit a {}",
                     heading.text,
@@ -114,7 +122,7 @@ impl Header {
                 Some(format!("unknown column `{text}`: did you mean `{known}`?"))
             }
             Meaning::Qualified(column) if !self.has(column) => {
-                Some(format!("unknown column `{text}`: did you mean `{}`?", column.name()))
+                Some(format!("unknown column `{text}`: rename it if it is the `{}`", column.name()))
             }
             Meaning::MustBeZero(remedy) if !cells.all(is_zero) => {
                 Some(format!("`{text}` is not all zero, and would change the verdict: {remedy}"))
@@ -147,7 +155,17 @@ impl Header {
                 _ if column == Column::Rate => with = true,
                 Some(unit) => with |= !is_tick(unit),
                 None if bare => without.push(format!("`{}`", self.headings[at].text)),
-                None => {}
+                None => {
+                    with |= numbers()
+                        .any(|(_, unit)| Unit::named(unit).is_some_and(|unit| !is_tick(unit)))
+                }
+            }
+        }
+        for heading in &self.headings {
+            if let Meaning::Qualified(column) = heading.meaning {
+                let (text, name) = (&heading.text, column.name());
+                self.remarks
+                    .push(format!("warning: `{text}` may be another {name}, and is not read"));
             }
         }
         if with && !without.is_empty() {

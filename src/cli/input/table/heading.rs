@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::markup::plain;
 use crate::time::unit;
 
 /// A column that tasks are made from.
@@ -38,13 +39,13 @@ pub(super) enum Meaning {
 
 /// Each meaning's headings, without spaces and without the words of [`FILLERS`].
 #[rustfmt::skip]
-const HEADINGS: [(Meaning, &str); 19] = {
+const HEADINGS: [(Meaning, &str); 20] = {
     use {Column::*, Meaning::*};
     [
         (Is(Name), "name taskname"),
         (MayBe(Name), "task tasks taskid tid process pid processid thread job jobid label n no nr number τ tau"),
         (Is(Wcet), "wcet execution exec exectime executiontime computation comp cost burst cpuburst cputime runtime worstcase costmax cmax execmax maxexecution maxexec"),
-        (MayBe(Wcet), "c ci e ei et run budget duration capacity processing"),
+        (MayBe(Wcet), "c ci e ei et bt run budget duration capacity processing"),
         (Is(Period), "period interarrival mininterarrival minimuminterarrival mit cycle"),
         (MayBe(Period), "t ti p pi interval"),
         (Is(Rate), "rate frequency freq"),
@@ -53,11 +54,12 @@ const HEADINGS: [(Meaning, &str); 19] = {
         (MayBe(Deadline), "d di due duedate"),
         (Is(AbsoluteDeadline), "absolutedeadline absdeadline"),
         (Is(Offset), "offset phase firstrelease initialrelease releaseoffset phasing"),
-        (MayBe(Offset), "o oi φ φi ϕ ϕi phi arrival release start act activation activationdate a ai"),
+        (MayBe(Offset), "o oi φ φi ϕ ϕi phi arrival release start act activation activationdate at a ai"),
         (Comment, "id comment notes remarks"),
         (Harmless, "bcet acet wcrt priority prio pri u ui utilisation utilization density response r ri slack laxity hyperperiod bestcaseexecution averageexecution costmin cmin execmin minexecution description note comments type periodic criticality"),
         (MustBeZero("a table has no release jitter; to be safe, subtract it from the deadline and the period"), "jitter j ji releasejitter"),
         (MustBeZero("write locks, sleeps and joins as steps, in JSON or TOML"), "blocking b bi lock locks mutex semaphore resource resources criticalsection criticalsections cs suspension selfsuspension predecessor predecessors dependencies depends dependson precedence nonpreemptive"),
+        (MustBeZero("give the unit in the heading, or after each number"), "unit timeunit"),
         (MustAgree("make a file for each, or remove the column to schedule all the tasks together"), "cpu core processor pe cpuid coreid processorid affinity partition component componentid"),
         (MustAgree("make a file for each set"), "set setid taskset tasksetid"),
     ]
@@ -99,7 +101,7 @@ impl Unit {
 
 impl Heading {
     pub(super) fn new(cell: &str) -> Self {
-        let text = crate::render::clip(cell.trim_start_matches('#').trim(), 60);
+        let text = crate::render::clip(plain(cell).trim_start_matches('#').trim(), 60);
         let mut words = words(&text);
         let at = words.iter().rposition(|word| Unit::named(word).is_some()).filter(|&at| at > 0);
         // `exec_min` is a minimum, and `period (min)` is in minutes.
@@ -144,16 +146,15 @@ impl Column {
 /// In lower case, without punctuation or markup, and with `periodMs` as two.
 fn words(text: &str) -> Vec<String> {
     let (mut spaced, mut last) = (String::new(), ' ');
-    for letter in text.replace("kHz", "khz").replace('ᵢ', " i").chars() {
+    for letter in text.replace("kHz", "khz").replace("1/s", "hz").replace('ᵢ', " i").chars() {
         if last.is_lowercase() && letter.is_uppercase() && letter != 'S' {
             spaced.push(' ');
         }
         spaced.extend(letter.to_lowercase());
         last = letter;
     }
-    let is_word =
-        |word: &&str| !word.is_empty() && !["textbf", "mathbf", "text", "mathit"].contains(word);
-    spaced.split(|c: char| !c.is_alphanumeric()).filter(is_word).map(String::from).collect()
+    let words = spaced.split(|c: char| !c.is_alphanumeric());
+    words.filter(|word| !word.is_empty()).map(String::from).collect()
 }
 
 fn known() -> impl Iterator<Item = (Meaning, &'static str)> + Clone {

@@ -1,9 +1,11 @@
 //! A table with a task on each row, as spreadsheets, courses and papers write it.
 
+mod extent;
 mod header;
 mod heading;
 mod layout;
 mod list;
+mod markup;
 
 use std::time::Duration;
 
@@ -23,7 +25,7 @@ const TOTALS: [&str; 5] = ["total", "totals", "grand total", "subtotal", "sum to
 const MOST_COLUMNS: usize = 256;
 
 pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
-    tasks(layout::read(text)?)
+    tasks(extent::read(text)?)
 }
 
 pub(super) fn from_json(text: &str, lines: &[usize]) -> Result<Parsed, Problem> {
@@ -135,7 +137,14 @@ impl Reader<'_> {
         };
         let due = self.time(row, Column::AbsoluteDeadline)?;
         let due = due.map(|due| due.saturating_sub(offset.unwrap_or_default()));
-        let deadline = self.time(row, Column::Deadline)?.or(due);
+        let deadline = match (self.time(row, Column::Deadline)?, due) {
+            (Some(deadline), Some(due)) if deadline != due => {
+                let cause =
+                    format!("its deadline is {deadline:?}, and its absolute one gives {due:?}");
+                return Err(of_task(cause));
+            }
+            (deadline, due) => deadline.or(due),
+        };
         let [offset, deadline, period] =
             [offset, deadline, period.map_err(of_task)?].map(|time| time.map(Written::Exact));
         let wcet = wcet.ok_or_else(|| of_task("its wcet is empty".into()))?;
