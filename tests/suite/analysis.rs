@@ -139,6 +139,25 @@ fn a_claim_is_credited_while_holds_fit_between_jobs() {
 }
 
 #[test]
+fn overheads_make_holds_and_lead_ups_longer_than_they_declare() {
+    let (naps, mut options) = (vec![Step::Sleep(ms(1)); 8], Options::default());
+    options.overhead = ms(1);
+    let analysis = |deadline: u64, claimant: Vec<Step>, holder: Vec<Step>| {
+        let mut claimant = Task::once("claimant", ms(deadline), claimant);
+        (claimant.announce, claimant.tolerance) = (true, Some(ms(7)));
+        let tasks = vec![claimant, Task::once("holder", ms(200), holder)];
+        analyze(&TaskSet::new(2, tasks), &options).unwrap()
+    };
+    // It declares 8, which fits the claim if it is granted just before the release, and takes 18.
+    let hold = [&section("A", 1)[..1], &naps, &section("A", 1)[2..]].concat();
+    assert!(!analysis(16, section("A", 1), hold).schedulable);
+
+    // The claim refuses the hold from 15 before the release until the unlock, at 20 after it.
+    let refused = analysis(60, [naps, section("A", 1)].concat(), section("A", 30));
+    assert!(refused.tasks[1].blocking >= Some(ms(34)));
+}
+
+#[test]
 fn first_claims_are_placed_before_any_lock_is_taken() {
     let mut control = user("control", 10, section("state", 1));
     (control.offset, control.deadline) = (ms(2), ms(2));

@@ -9,7 +9,7 @@ use super::locks::{Bound, Locks};
 use super::obstacle::{Terms, certain_miss, overload};
 use super::sporadic::{Effort, ONCE, Sporadic, Verdict};
 use super::{Options, Tests, baruah, bcl, density, qpa, rta};
-use crate::taskset::plan::{Action, Plan, unit};
+use crate::taskset::plan::{Action, Plan, PlannedTask, unit};
 use crate::taskset::{InvalidTaskSet, Step, TaskSet};
 
 pub(super) struct Problem<'a> {
@@ -54,11 +54,14 @@ impl<'a> Problem<'a> {
             }
         }
         let overhead = options.overhead + 2 * options.order_lag;
+        let mut overrun = Duration::ZERO;
         if !overhead.is_zero() {
             let declared =
                 std::mem::replace(&mut plan, Plan::of_valid(&with_overhead(set, overhead)));
             for (task, declared) in plan.tasks.iter_mut().zip(declared.tasks) {
                 task.tolerance = declared.tolerance;
+                let excess = declarations(task).zip(declarations(&declared)).map(|(a, b)| a - b);
+                overrun = excess.fold(overrun, Duration::max);
             }
         }
         let unit = unit(set, overhead);
@@ -103,8 +106,7 @@ impl<'a> Problem<'a> {
             _ if set.patience.is_some() && !plan.locks.is_empty() => {
                 Err("its locks have a patience, for which there is no sound bound".into())
             }
-            // A hold has its lock's overhead and its unlock's.
-            _ => Ok(Locks::new(&plan, 2 * units(overhead), units)),
+            _ => Ok(Locks::new(&plan, units(overrun), units)),
         };
         let (lock_names, has_overhead) = (plan.locks, !overhead.is_zero());
         Ok(Self { set, unit, tasks, utilisation, locks, lock_names, waits, has_overhead })
@@ -275,6 +277,13 @@ impl Runner<'_> {
         self.gave_up |= verdict.is_err();
         Some(verdict.unwrap_or(false))
     }
+}
+
+/// The times that rule 2 takes on trust: each hold, and the time up to each request.
+fn declarations(task: &PlannedTask) -> impl Iterator<Item = Duration> {
+    let upcoming =
+        task.first_request.iter().chain(task.sections().flat_map(|section| &section.next));
+    upcoming.map(|next| next.after).chain(task.sections().map(|section| section.hold))
 }
 
 fn with_overhead(set: &TaskSet, overhead: Duration) -> TaskSet {

@@ -9,7 +9,7 @@ pub(in crate::analysis) struct Flat {
     pub(super) locks: usize,
     /// The effort of one pass over its tasks and requests.
     pub(super) steps: usize,
-    /// How much longer than declared a hold may be.
+    /// How much longer than declared a hold or a lead-up may be.
     pub(super) overrun: i128,
     /// Whether any request is announced.
     pub(super) has_claims: bool,

@@ -25,7 +25,7 @@ struct Use {
 pub(super) struct General(Vec<Vec<Use>>);
 
 impl General {
-    pub(super) fn new(plan: &Plan, units: impl Fn(Duration) -> i128) -> Self {
+    pub(super) fn new(plan: &Plan, overrun: i128, units: impl Fn(Duration) -> i128) -> Self {
         let (groups, holds) = (groups(plan), plan.longest_holds());
         let uses_of = |(index, task): (usize, &PlannedTask)| {
             let mut uses: Vec<Use> = Vec::new();
@@ -47,7 +47,7 @@ impl General {
                                 0
                             };
                             let claiming = if task.announce && shared {
-                                lead.max(units(next.after))
+                                (lead + overrun).max(units(next.after))
                             } else {
                                 0
                             };

@@ -79,9 +79,12 @@ pub(super) struct Locks {
 }
 
 impl Locks {
-    /// Each hold may last `overrun` longer than its request declares.
+    /// Each hold, and the time up to each request, may be `overrun` longer than is declared.
     pub(super) fn new(plan: &Plan, overrun: i128, units: impl Fn(Duration) -> i128) -> Self {
-        Self { general: General::new(plan, &units), flat: Flat::new(plan, overrun, &units) }
+        Self {
+            general: General::new(plan, overrun, &units),
+            flat: Flat::new(plan, overrun, &units),
+        }
     }
 
     /// Bounds how long a job of task `index` is among the m most urgent, and neither runs nor

@@ -150,7 +150,8 @@ impl Job<'_> {
                 .map(|request| (other.announces && own[request.lock]).then_some(request));
             let mut cause = Cause::Sections { task };
             if let Some(first) = claims.next().flatten() {
-                let lead = (refused[first.lock] - other.tolerance - first.lead_up).max(0);
+                let declared = (first.lead_up - self.flat.overrun).max(0);
+                let lead = (refused[first.lock] - other.tolerance - declared).max(0);
                 if lead + first.lead_up > earlier.time {
                     cause = Cause::Claims { task };
                 }
@@ -176,8 +177,8 @@ impl Job<'_> {
             lends[request.lock] = true;
         }
         // A holder that has claimed its next lock passes on what it inherits, also from this job.
-        for (_, other) in self.others().filter(|(_, other)| other.announces) {
-            other.requests.iter().skip(1).for_each(|request| lends[request.lock] = true);
+        for user in self.flat.tasks.iter().filter(|user| user.announces) {
+            user.requests.iter().skip(1).for_each(|request| lends[request.lock] = true);
         }
         let mut holders: Vec<Vec<Stream>> = vec![Vec::new(); self.flat.locks];
         for (task, other) in self.others() {
