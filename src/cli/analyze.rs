@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::args::Analyze;
 use crate::render::{self, cell, plural};
 use crate::time::Ticks;
-use crate::trial::describe_miss;
+use crate::trial::{Trial, describe_miss};
 use crate::{Failure, Report, horizon};
 
 pub fn command(args: Analyze) -> Result<Report, Failure> {
@@ -43,9 +43,7 @@ fn find_miss(set: &TaskSet) -> Option<String> {
     let mut options = sim::Options::default();
     options.until =
         Some(horizon::affordable(set, settled.max()?.min(TaskSet::MAX_TIME), 200_000.0));
-    let schedule = sim::simulate(set, &options).ok()?;
-    let miss = schedule.jobs.iter().filter(|job| job.missed).min_by_key(|job| job.deadline)?;
-    Some(describe_miss(set, miss))
+    Some(describe_miss(set, &Trial::run(set, options).ok()?.first_miss?))
 }
 
 fn in_words(test: &str) -> &str {

@@ -27,10 +27,13 @@ pub fn command(args: Simulate) -> Result<Report, Failure> {
     let chosen = judge(&args.common, &set, options)?;
     let (met, options) = (chosen.misses == 0, chosen.options);
     let run = |options: Options| {
-        Trial::run(&set, options).map_err(|invalid| args.common.failure(invalid))
+        Trial::run(&set, options)
+            .map(Trial::trimmed)
+            .map_err(|invalid| args.common.failure(invalid))
     };
 
-    let mut trials = vec![chosen];
+    let lists_its_jobs = args.common.json && !args.compare;
+    let mut trials = vec![if lists_its_jobs { chosen } else { chosen.trimmed() }];
     if args.compare {
         let order = [Protocol::Fifo, Protocol::Inherit, Protocol::Presync]
             .map(presync::sim::Protocol::from);
@@ -84,7 +87,7 @@ fn judge(file: &Common, set: &TaskSet, mut options: Options) -> Result<Trial, Fa
         let name = render::label(&set.tasks[trial.unjudged[0]].name);
         let short = format!("the horizon is too short to judge any job of task {name:?}");
         let is_default = options.until.or(set.horizon).is_none();
-        options.until = Some(needed);
+        (options.until, trial) = (Some(needed), trial.trimmed());
         match is_default.then(|| Trial::run(set, options)) {
             Some(Ok(longer)) => {
                 file.remark(format!(
@@ -174,8 +177,10 @@ fn print_json(out: &mut dyn Write, set: &TaskSet, trials: &[&Trial]) -> io::Resu
     let ticks = |time: Duration| Ticks::new(time, set.tick);
     let compared = trials.len() > 1;
     for (at, trial) in trials.iter().enumerate() {
-        // It is run again, so that only one protocol's jobs are in memory at a time.
-        let schedule = &simulate(set, &trial.options).expect("it has run before");
+        // A trimmed one is run again, so that only one protocol's jobs are in memory at a time.
+        let again = (trial.schedule.jobs.len() < trial.jobs)
+            .then(|| simulate(set, &trial.options).expect("it has run before"));
+        let schedule = again.as_ref().unwrap_or(&trial.schedule);
         let protocol = trial.options.protocol.to_string();
         if compared {
             write!(out, "{}\"{protocol}\":", if at == 0 { "{" } else { ",\n" })?;

@@ -13,7 +13,7 @@ use crate::summary::TaskSummary;
 
 pub struct Trial {
     pub options: Options,
-    /// With only the jobs that a chart can show.
+    /// It may have only the jobs that a chart can show.
     pub schedule: Schedule,
     pub jobs: usize,
     pub misses: usize,
@@ -32,7 +32,7 @@ impl Trial {
         ["jobs", "misses", "max response", "mean wait", "max wait", "mean jitter", "max jitter"];
 
     pub fn run(set: &TaskSet, options: Options) -> Result<Self, InvalidTaskSet> {
-        let mut schedule = simulate(set, &options)?;
+        let schedule = simulate(set, &options)?;
         let missed = || schedule.jobs.iter().filter(|job| job.missed);
         let figures = TaskSummary::of(&schedule, set.tasks.len()).into_iter().map(|summary| {
             let TaskSummary { jobs, misses, response, jitter, wait } = summary;
@@ -48,9 +48,8 @@ impl Trial {
                 .chain(times.map(|time| cell(time, set.tick)))
                 .collect()
         });
-        let mut trial = Self {
+        Ok(Self {
             options,
-            schedule: Schedule::default(),
             jobs: schedule.jobs.len(),
             misses: missed().count(),
             unfinished: schedule.jobs.iter().filter(|job| job.finish.is_none()).count(),
@@ -58,14 +57,19 @@ impl Trial {
             last: missed().map(|job| job.deadline).fold(schedule.end, Duration::max),
             unjudged: horizon::unjudged(set, &schedule),
             figures: figures.collect(),
-        };
+            schedule,
+        })
+    }
+
+    /// Forgets the jobs that no chart shows.
+    pub fn trimmed(mut self) -> Self {
+        let Self { schedule, options, .. } = &mut self;
         schedule.jobs.retain(|job| {
             job.release < options.detail_until
                 && job.finish.is_none_or(|finish| finish.max(job.deadline) >= options.detail_from)
         });
         schedule.jobs.shrink_to_fit();
-        trial.schedule = schedule;
-        Ok(trial)
+        self
     }
 
     /// The chart of the beginning, up to `until`.
