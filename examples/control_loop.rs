@@ -5,6 +5,9 @@
 //! round adds background tasks that compute for 4 ms without yielding, and gives the controller
 //! 2 ms of work in all.
 
+#[path = "support/compute.rs"]
+mod compute;
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::ops::DerefMut;
@@ -16,6 +19,8 @@ use presync::time::Missed;
 use presync::{Distribution, Periodic};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
+
+use compute::compute;
 
 const WORKERS: usize = 2;
 const PERIODS: u32 = 250;
@@ -155,16 +160,6 @@ impl Plant {
         self.speed += 0.1 * (1.0 - self.position) - 0.2 * self.speed;
         self.position += self.speed;
         compute(CONTROL_WORK);
-    }
-}
-
-/// Uses this much processor time. A jump of the clock was some other thread's.
-fn compute(mut length: Duration) {
-    let mut last = Instant::now();
-    while !length.is_zero() {
-        let step = last.elapsed();
-        last += step;
-        length = length.saturating_sub(step.min(Duration::from_micros(10)));
     }
 }
 

@@ -2,23 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use crate::compute::compute;
 use crate::graph::{Name, ms};
 
 /// One unit of work. With the graph's 190 a second, it loads two cores by half.
-pub const W: Duration = ms(5);
-
-/// Uses this much processor time. A jump of the clock was some other thread's.
 ///
-/// The benchmark counts primes instead. On a shared machine, the time for that can double from one
-/// second to the next.
-pub fn compute(mut length: Duration) {
-    let mut last = Instant::now();
-    while !length.is_zero() {
-        let step = last.elapsed();
-        last += step;
-        length = length.saturating_sub(step.min(Duration::from_micros(10)));
-    }
-}
+/// It is processor time. The benchmark counts primes instead, and on a shared machine the time for
+/// that can double from one second to the next.
+pub const W: Duration = ms(5);
 
 /// A message of 4,096 bytes.
 #[derive(Clone)]

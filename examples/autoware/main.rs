@@ -3,6 +3,8 @@
 //! `graph.rs` has the table of nodes, and `on_presync.rs` turns it into tasks and topics.
 
 mod callback;
+#[path = "../support/compute.rs"]
+mod compute;
 mod graph;
 mod on_presync;
 mod on_tokio;
@@ -15,7 +17,8 @@ use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use presync::{Preemption, Runtime};
 
-use callback::{Callback, compute};
+use callback::Callback;
+use compute::compute;
 use graph::ms;
 use report::Row;
 

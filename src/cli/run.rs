@@ -19,7 +19,7 @@ use crate::render::{self, cell, plural};
 use crate::stages::{Measurements, OnPresync, OnTokio};
 use crate::summary::{Samples, TaskSummary};
 use crate::time::Ticks;
-use crate::{Failure, Report, horizon};
+use crate::{Failure, Report, horizon, tell};
 
 /// Each processor is a thread, and has standby threads.
 const MAX_WORKERS: usize = 256;
@@ -69,10 +69,10 @@ pub fn command(args: Run) -> Result<Report, Failure> {
     if let Some(cores) =
         std::thread::available_parallelism().ok().filter(|cores| cores.get() < set.processors)
     {
-        eprintln!(
-            "presync: the set has {} processors and this machine {cores}, so expect worse than predicted",
+        tell(&format!(
+            "the set has {} processors and this machine {cores}, so expect worse than predicted",
             set.processors
-        );
+        ));
     }
     args.trace.iter().try_for_each(|path| args.common.check_output(path))?;
     let (measured, ran) = measure(&args, &set, length).map_err(|error| error.to_string())?;
@@ -156,9 +156,9 @@ fn measure(
     if let Some(dropped @ 1..) =
         timeline.map(presync::timeline::Guard::finish).transpose()?.map(|summary| summary.dropped)
     {
-        eprintln!(
-            "presync: the trace lacks {dropped} events that came faster than they could be written"
-        );
+        tell(&format!(
+            "the trace lacks {dropped} events that came faster than they could be written"
+        ));
     }
     Ok((measurements.close(start + ran), ran))
 }

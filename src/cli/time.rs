@@ -133,15 +133,15 @@ pub fn could_mark_thousands(text: &str, mark: char) -> bool {
     })
 }
 
+pub const DOUBTFUL_POINT: &str =
+    "the point could mark thousands or decimals; remove it, or add a digit";
+
 impl FromStr for Written {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         if could_mark_thousands(text, '.') {
-            return Err(not_a_time(
-                text,
-                "the point could mark thousands or decimals; remove it, or add a digit",
-            ));
+            return Err(not_a_time(text, DOUBTFUL_POINT));
         }
         Self::read(text, None)
     }

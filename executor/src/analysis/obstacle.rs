@@ -29,12 +29,15 @@ pub(super) fn certain_miss(set: &TaskSet, processors: usize) -> Option<String> {
     overload(&running, processors, "")
 }
 
-/// If the tasks ask for more than the processors give.
+/// The utilisation, if it is more than the processors give.
+pub(super) fn excess_load(tasks: &[Sporadic], processors: usize) -> Option<Fraction> {
+    Some(Fraction::utilisation(tasks))
+        .filter(|load| load.short_of(processors as i128) < BigInt::ZERO)
+}
+
+/// The same, in words.
 pub(super) fn overload(tasks: &[Sporadic], processors: usize, counting: &str) -> Option<String> {
-    let Fraction { above, below } = Fraction::utilisation(tasks);
-    if above <= &below * processors {
-        return None;
-    }
+    let Fraction { above, below } = excess_load(tasks, processors)?;
     // With as many digits as it takes to show the excess.
     let (digits, rounded) = (3..)
         .map(|digits: u32| (digits, BigInt::from(10).pow(digits)))

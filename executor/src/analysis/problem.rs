@@ -6,7 +6,7 @@ use presync_sync::__host::from_nanos;
 
 use super::locks::response::{self, Responses};
 use super::locks::{Bound, Locks};
-use super::obstacle::{Terms, certain_miss, overload};
+use super::obstacle::{Terms, certain_miss, excess_load, overload};
 use super::sporadic::{Effort, ONCE, Sporadic, Verdict};
 use super::{Options, Tests, baruah, bcl, density, qpa, rta};
 use crate::taskset::plan::{Action, Plan, PlannedTask, unit};
@@ -253,7 +253,7 @@ impl<'a> Problem<'a> {
 /// Whether the tests for independent tasks have a chance. They take this for granted.
 fn fits(tasks: &[Sporadic], processors: usize) -> bool {
     tasks.iter().all(|task| task.wcet <= task.deadline.min(task.period))
-        && overload(tasks, processors, "").is_none()
+        && excess_load(tasks, processors).is_none()
 }
 
 /// Runs tests to the depth that is wanted, and keeps track of how they went.

@@ -1,7 +1,6 @@
 //! What a runtime's tasks, threads and handles all point to.
 
 use std::any::Any;
-
 use std::sync::{Arc, OnceLock};
 
 use async_task::ScheduleInfo;

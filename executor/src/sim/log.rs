@@ -245,6 +245,7 @@ impl TaskLog {
     fn deadline(&self) -> Option<Duration> {
         self.jobs.last().map(|job| job.deadline)
     }
+
     fn job(&mut self) -> &mut JobRecord {
         self.jobs.last_mut().expect("`Next` comes first")
     }

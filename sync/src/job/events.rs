@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Breakdown, Job, Outcome};
 use crate::time::Time;
-use crate::trace::nanos;
+use crate::trace::{deadline_nanos, nanos};
 use crate::{__wanted as wanted, __warning as warning};
 
 #[inline]
@@ -62,7 +62,7 @@ pub(super) fn inherit(job: &Job) {
             task.id = job.number(),
             task.name = job.name().as_deref(),
             inherited = effective < job.own(),
-            deadline_ns = (!effective.is_never()).then_some(effective.nanos()),
+            deadline_ns = deadline_nanos(effective),
         );
     }
 }

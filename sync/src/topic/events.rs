@@ -8,17 +8,13 @@ use super::message::End;
 use super::stamp::{Hop, Stage, Stamp, Step, Trail, Visit};
 use crate::job::{Job, TaskId, TaskInfo};
 use crate::time::Time;
-use crate::trace::nanos;
+use crate::trace::{deadline_nanos, nanos};
 use crate::{__wanted as wanted, __warning as warning};
 
 fn caller() -> TaskInfo {
     Job::with_current(|job| {
         job.map_or_else(|| TaskInfo::foreign(TaskId::foreign()), |job| job.info())
     })
-}
-
-fn field(deadline: Time) -> Option<i64> {
-    (!deadline.is_never()).then_some(deadline.nanos())
 }
 
 /// Returns the message's number in later events.
@@ -37,7 +33,7 @@ pub(super) fn publish(topic: &str, stamp: &Stamp) -> u64 {
         hop = id,
         chain = stamp.trails.iter().min_by_key(|trail| trail.deadline()).map(|trail| trail.chain.name()),
         origin_ns = stamp.origin.nanos(),
-        deadline_ns = field(stamp.deadline),
+        deadline_ns = deadline_nanos(stamp.deadline),
     );
     id
 }
@@ -52,7 +48,7 @@ pub(super) fn receive(visit: &Visit, now: Time) {
             task.name = stage.task.name(),
             topic = &*stage.topic,
             hop,
-            deadline_ns = field(visit.hop.stamp.deadline),
+            deadline_ns = deadline_nanos(visit.hop.stamp.deadline),
             queued_ns = nanos(now.since(visit.hop.published)),
         );
     }

@@ -9,7 +9,6 @@ use super::desk::{Handler, Held};
 use super::events;
 use super::stamp::{Stage, Stamp, Visit};
 use crate::job::{Effects, Host, Job, Loan};
-
 use crate::time::{Deadline, Time, now};
 
 /// A received value, which it dereferences to.

@@ -154,6 +154,7 @@ impl Visit {
     pub(super) fn hop_ids(&self) -> impl Iterator<Item = u64> {
         self.fused.iter().copied().chain([self.hop.id]).filter(|&id| id != 0)
     }
+
     /// The stamp as it leaves the stage.
     pub(super) fn stamp_at(&self, now: Time) -> Stamp {
         let (waited, handled) = (self.taken.since(self.hop.published), now.since(self.taken));

@@ -5,6 +5,7 @@ mod watching;
 
 use std::time::Duration;
 
+use crate::time::Time;
 pub use throttle::admit;
 pub(crate) use watching::*;
 
@@ -54,4 +55,9 @@ macro_rules! __warning {
 /// A duration as a field.
 pub fn nanos(duration: Duration) -> u64 {
     duration.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+/// A deadline as a field, which is left out if there is none.
+pub(crate) fn deadline_nanos(deadline: Time) -> Option<i64> {
+    (!deadline.is_never()).then_some(deadline.nanos())
 }

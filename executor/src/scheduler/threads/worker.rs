@@ -55,7 +55,6 @@ pub(crate) struct Worker {
     /// How long the present wait may be and count as short, and how many such it has had.
     pub(super) short_wait: Cell<Duration>,
     pub(super) short_waits: Cell<u32>,
-
     pub(in crate::scheduler) balance: Balance,
     pub(in crate::scheduler) batch: Batch,
     pub(super) share: Option<Share>,
@@ -109,7 +108,6 @@ impl Worker {
             idle_since: Cell::new(Time::DAWN),
             short_wait: Cell::new(Duration::ZERO),
             short_waits: Cell::new(0),
-
             balance: Balance::default(),
             batch: Batch::default(),
         })

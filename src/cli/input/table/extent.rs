@@ -82,21 +82,17 @@ pub(super) fn read(text: &str) -> Result<Sheet, Problem> {
     let mut above = text.lines().take(skipped).zip(1..);
     sheet.remarks.extend(above.find_map(|(text, line)| Some(warn(line, unread(text, layout)?))));
     while let Some(mut row) = rows.next() {
-        let is_repeat = row.cells == sheet.header;
-        let is_header =
-            !is_repeat && numbers(&row.cells) == 0 && score(&row.cells, layout).is_some();
+        let (is_repeat, is_text) = (row.cells == sheet.header, numbers(&row.cells) == 0);
+        let is_note = row.is_comment
+            || (is_text && row.cells.first().is_some_and(|first| first.starts_with('#')));
+        let is_header = is_text && !is_repeat && !is_note && score(&row.cells, layout).is_some();
         let is_prose = is_markdown && row.cells.len() == 1 && !row.cells[0].is_empty();
-        if is_prose || (is_header && !row.is_comment && !row.cells[0].starts_with('#')) {
+        if is_prose || is_header {
             let second = [row].into_iter().chain(rows).find(|row| row.cells.len() > 1);
             let cause = "this table is not read, only the one above";
             sheet.remarks.extend(second.map(|row| warn(row.line, cause)));
             break;
         }
-        let is_note = row.is_comment
-            || row
-                .cells
-                .first()
-                .is_some_and(|first| first.starts_with('#') && numbers(&row.cells) == 0);
         if is_note || is_repeat || is_rule(&row.cells) {
             continue;
         }

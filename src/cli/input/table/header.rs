@@ -31,8 +31,8 @@ impl Header {
                 None => skipped.push(format!("`{}`", heading.text)),
             }
         }
-        let is_misspelt_wcet = |problem: &String| problem.contains("`wcet`?");
-        if !header.has(Column::Wcet) && !problems.iter().any(is_misspelt_wcet) {
+        let is_misspelt_wcet = |heading: &Heading| heading.meaning == Meaning::Misspelt("wcet");
+        if !header.has(Column::Wcet) && !header.headings.iter().any(is_misspelt_wcet) {
             problems.push("the column `wcet` is missing".into());
         }
         if !problems.is_empty() {

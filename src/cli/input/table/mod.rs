@@ -16,7 +16,7 @@ use self::heading::{Column, Heading, Meaning, Unit};
 use super::document::Timing;
 use super::{Parsed, Problem};
 use crate::render::{clip, plural};
-use crate::time::{Decimal, Written, could_mark_thousands, not_a_time};
+use crate::time::{DOUBTFUL_POINT, Decimal, Written, could_mark_thousands, not_a_time};
 
 /// A table cannot set another.
 const TICK: Duration = Duration::from_millis(1);
@@ -167,12 +167,12 @@ impl Reader<'_> {
             cell.clone()
         };
         if self.decimal_mark != Some('.') && could_mark_thousands(cell, '.') {
-            let why = "the point could mark thousands or decimals; remove it, or add a digit";
             if unit.is_none() || self.decimal_mark.is_some() {
-                return Err(in_column(not_a_time(cell, why)));
+                return Err(in_column(not_a_time(cell, DOUBTFUL_POINT)));
             }
-            let warning =
-                format!("warning: column `{text}`: {cell} is read as a decimal, but {why}");
+            let warning = format!(
+                "warning: column `{text}`: {cell} is read as a decimal, but {DOUBTFUL_POINT}"
+            );
             self.doubt.get_or_insert(Problem::on_line(row.line, warning));
         }
         let own_unit =
