@@ -19,6 +19,8 @@ fn fork(child: impl FnOnce(), parent: impl FnOnce()) {
         let pid = libc::fork();
         if pid == 0 {
             libc::alarm(60);
+            // What the harness captures here would be lost with the process.
+            std::panic::set_hook(Box::new(|panic| say(&format!("the child {panic}"))));
             libc::_exit(
                 std::panic::catch_unwind(std::panic::AssertUnwindSafe(child)).is_err().into(),
             );
@@ -59,7 +61,6 @@ fn use_everything() {
 fn without_threads_to_spare_build_fails() {
     // SAFETY: these calls take plain values, and a pointer to a live limit.
     unsafe { libc::setuid(61_234) };
-    std::panic::set_hook(Box::new(|_| ()));
     for threads in 0..18 {
         let limit = libc::rlimit { rlim_cur: threads, rlim_max: 100 };
         // SAFETY: as above.
@@ -71,7 +72,7 @@ fn without_threads_to_spare_build_fails() {
 
 /// Jobs of a millisecond beside polls that compute, on two workers.
 fn preempt_for_a_while(runtime: &Runtime) {
-    let _busy = [(); 2].map(|()| compute(runtime, Deadline::NEVER));
+    let busy = [(); 2].map(|()| compute(runtime, Deadline::NEVER));
     let _entered = runtime.enter();
     let jobs = Periodic::new(ms(3)).spawn(async |mut cycle| {
         for _ in 0..30 {
@@ -80,6 +81,9 @@ fn preempt_for_a_while(runtime: &Runtime) {
         }
     });
     runtime.block_on(jobs).unwrap();
+    drop(busy);
+    // A thread that has ended its poll has had the signals that were sent to it.
+    eventually(|| runtime.metrics().alive == 0);
 }
 
 fn the_applications_handlers_get_its_signals_and_none_of_ours() {

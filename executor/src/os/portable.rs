@@ -81,11 +81,9 @@ impl CpuClock {
 /// No thread can be interrupted.
 pub(crate) mod signal {
     use std::sync::Arc;
-    use std::sync::atomic::AtomicBool;
 
     #[allow(dead_code)]
     pub(crate) trait Interruptible: Send + Sync {
-        fn expects_signal(&self) -> &AtomicBool;
         fn interrupted(&self);
     }
 
@@ -97,7 +95,7 @@ pub(crate) mod signal {
         }
     }
 
-    pub(crate) fn interrupt(_: &super::Thread, _: &dyn Interruptible) -> bool {
+    pub(crate) fn interrupt(_: &super::Thread) -> bool {
         false
     }
 }

@@ -8,20 +8,20 @@ use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicPtr};
+use std::sync::atomic::{AtomicPtr, Ordering::SeqCst};
 
 use super::Thread;
 
 const SIGNAL: c_int = libc::SIGURG;
+/// Each signal of ours carries this in `si_errno`, which other senders leave zero. A note kept on
+/// the side would not do, for several signals may be on their way, and the kernel may merge them.
+const OURS: c_int = c_int::from_be_bytes(*b"pres");
 /// The handler runs here, since the thread may be on a coroutine's small stack.
 const STACK_BYTES: usize = 64 << 10;
 
 /// What a thread does when it is interrupted.
 pub(crate) trait Interruptible: Send + Sync {
-    /// Set from when a signal is sent until it arrives.
-    fn expects_signal(&self) -> &AtomicBool;
-    /// Runs in the handler, so it must not allocate, take a lock or panic.
+    /// Runs in the handler, so it must not allocate, take a lock or panic. It may run unasked.
     fn interrupted(&self);
 }
 
@@ -80,16 +80,19 @@ impl Drop for Listener {
     }
 }
 
-/// `thread` must have made a [`Listener`] for `target`. Says whether the signal was sent.
-pub(crate) fn interrupt(thread: &Thread, target: &dyn Interruptible) -> bool {
+/// `thread` must have made a [`Listener`]. Says whether the signal was sent.
+pub(crate) fn interrupt(thread: &Thread) -> bool {
     // The application may have put its own handler in since, which must not get our signals.
     if !install() {
         return false;
     }
-    // Sent even if one is expected, for that one may have gone to such a handler.
-    target.expects_signal().store(true, SeqCst);
-    // SAFETY: the calls take no pointer, and reach only this process.
-    unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread.id, SIGNAL) == 0 }
+    // SAFETY: a zeroed `siginfo_t` is valid, the kernel copies it, and only this process is reached.
+    unsafe {
+        let mut info: libc::siginfo_t = std::mem::zeroed();
+        (info.si_signo, info.si_code, info.si_errno) = (SIGNAL, libc::SI_QUEUE, OURS);
+        let (call, process) = (libc::SYS_rt_tgsigqueueinfo, libc::getpid());
+        libc::syscall(call, process, thread.id, SIGNAL, &raw const info) == 0
+    }
 }
 
 /// Makes ours the handler, unless it is. Says whether it is now.
@@ -120,12 +123,12 @@ extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_
     // none. `TARGET` is set only while its listener keeps the value alive.
     unsafe {
         let errno = *libc::__errno_location();
-        let to_this_thread = info.as_ref().is_some_and(|info| info.si_code == libc::SI_TKILL);
-        match TARGET.get().map(|target| &*target) {
-            Some(target) if to_this_thread && target.expects_signal().swap(false, SeqCst) => {
-                target.interrupted();
-            }
-            _ => pass_on(signal, info, context),
+        if info.as_ref().is_none_or(|info| info.si_errno != OURS) {
+            pass_on(signal, info, context);
+        }
+        // Whoever sent it, one of ours may have been merged into it.
+        if let Some(target) = TARGET.get() {
+            (*target).interrupted();
         }
         *libc::__errno_location() = errno;
     }
@@ -150,4 +153,52 @@ fn pass_on(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
         }
     }
     PASSING_ON.set(inside);
+}
+
+#[cfg(all(test, not(presync_loom)))]
+mod tests {
+    use std::sync::atomic::AtomicUsize;
+    use std::time::{Duration, Instant};
+
+    use super::*;
+
+    impl Interruptible for AtomicUsize {
+        fn interrupted(&self) {
+            self.fetch_add(1, SeqCst);
+        }
+    }
+
+    #[test]
+    fn signals_that_overlap_or_merge_each_reach_their_own_side() {
+        static THEIRS: AtomicUsize = AtomicUsize::new(0);
+        extern "C" fn theirs(_: c_int) {
+            THEIRS.fetch_add(1, SeqCst);
+        }
+        // SAFETY: the handler only adds to an atomic.
+        unsafe { libc::signal(SIGNAL, theirs as extern "C" fn(_) as libc::sighandler_t) };
+        let (ours, thread) = (Arc::new(AtomicUsize::new(0)), Thread::current());
+        let _listener = Listener::new(Arc::clone(&ours) as _).unwrap();
+
+        // The application's is pending, so the kernel drops ours.
+        // SAFETY: a zeroed set is valid, and the pointers are to it or null.
+        unsafe {
+            let mut set: libc::sigset_t = std::mem::zeroed();
+            libc::sigaddset(&raw mut set, SIGNAL);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, ptr::null_mut());
+            libc::raise(SIGNAL);
+            assert!(interrupt(&thread));
+            libc::pthread_sigmask(libc::SIG_UNBLOCK, &raw const set, ptr::null_mut());
+        }
+        assert_eq!((ours.load(SeqCst), THEIRS.load(SeqCst)), (1, 1));
+
+        let give_up = Instant::now() + Duration::from_secs(2);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while ours.load(SeqCst) < 5_000 && Instant::now() < give_up {
+                    assert!(interrupt(&thread));
+                }
+            });
+        });
+        assert_eq!(THEIRS.load(SeqCst), 1);
+    }
 }

@@ -91,7 +91,6 @@ pub(crate) struct Gate {
     pub(super) latch: Latch,
     /// Its handler is in place.
     pub(super) listens: AtomicBool,
-    expects_signal: AtomicBool,
     steering: Option<Steering>,
     /// It is to move off the cores in `avoid`.
     moves: AtomicBool,
@@ -129,7 +128,7 @@ impl Native {
     pub(super) fn interrupt_if_running(&self) -> bool {
         self.gate.listens.load(SeqCst)
             && self.os.sight().is_some_and(|sighting| sighting.runnable)
-            && signal::interrupt(&self.os, self)
+            && signal::interrupt(&self.os)
     }
 
     pub(super) fn ask_to_move(&self, avoid: &Cores) {
@@ -148,10 +147,6 @@ impl Native {
 }
 
 impl Interruptible for Native {
-    fn expects_signal(&self) -> &AtomicBool {
-        &self.gate.expects_signal
-    }
-
     fn interrupted(&self) {
         let gate = &self.gate;
         if self.kind == Kind::Io {
