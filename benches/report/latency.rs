@@ -130,10 +130,12 @@ fn on_bare_thread(task: Task, lock: TokioLock) -> Option<Vec<Job>> {
         .unwrap()
 }
 
-fn on_presync(task: Task, preemption: Preemption, shared: bool) -> Option<Vec<Job>> {
+type PresyncLock = Option<Arc<presync::sync::Mutex<()>>>;
+
+fn busy_presync(preemption: Preemption, lock: &PresyncLock) -> Option<presync::Runtime> {
     let runtime =
         presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().ok()?;
-    let lock = shared.then(|| Arc::new(presync::sync::Mutex::new(())));
+
     for lock in std::iter::repeat_n(lock.clone(), 4) {
         runtime.spawn(async move {
             loop {
@@ -146,25 +148,52 @@ fn on_presync(task: Task, preemption: Preemption, shared: bool) -> Option<Vec<Jo
             }
         });
     }
-    let cycle = Periodic::new(task.period)
+    Some(runtime)
+}
+
+fn cycle(task: Task) -> Periodic {
+    Periodic::new(task.period)
         .deadline(task.deadline)
         .missed(Missed::Burst)
-        .starting_at(Instant::now() + WARM_UP);
-    let cycle = lock.iter().fold(cycle, |cycle, lock| cycle.claim(lock, Duration::ZERO));
+        .starting_at(Instant::now() + WARM_UP)
+}
+
+async fn presync_job(task: Task, release: Instant, lock: PresyncLock) -> Job {
+    let late = release.elapsed();
+    let _held = match &lock {
+        Some(lock) => Some(lock.lock().await),
+        None => None,
+    };
+    work(task.work);
+    (late, release.elapsed())
+}
+
+fn on_presync(task: Task, preemption: Preemption, lock: PresyncLock) -> Option<Vec<Job>> {
+    let runtime = busy_presync(preemption, &lock)?;
+    let cycle = lock.iter().fold(cycle(task), |cycle, lock| cycle.claim(lock, Duration::ZERO));
     let _entered = runtime.enter();
     let jobs = cycle.spawn(async move |mut cycle| {
         let mut jobs = Vec::new();
         for _ in 0..task.jobs() {
-            let release = cycle.next().await.at;
-            let late = release.elapsed();
-            let _held = match &lock {
-                Some(lock) => Some(lock.lock().await),
-                None => None,
-            };
-            work(task.work);
-            jobs.push((late, release.elapsed()));
+            jobs.push(presync_job(task, cycle.next().await.at, lock.clone()).await);
         }
         jobs
+    });
+    runtime.block_on(jobs).ok()
+}
+
+/// The runtime has no history of these tasks, and they have no claim.
+fn in_new_tasks(task: Task, lock: PresyncLock) -> Option<Vec<Job>> {
+    let runtime = busy_presync(Preemption::Auto, &lock)?;
+    let _entered = runtime.enter();
+    let jobs = cycle(task).spawn(async move |mut cycle| {
+        let mut jobs = Vec::new();
+        for _ in 0..task.jobs() {
+            let release = cycle.next().await.at;
+            let job = presync_job(task, release, lock.clone());
+            jobs.push(presync::spawn_with_deadline(release + task.deadline, job));
+        }
+        futures::future::try_join_all(jobs).await.unwrap()
     });
     runtime.block_on(jobs).ok()
 }
@@ -179,15 +208,24 @@ pub fn long_job() -> String {
 
 fn table(task: Task) -> String {
     type Contender = (&'static str, fn(Task, bool) -> Option<Vec<Job>>);
-    let contenders: [Contender; 6] = [
+    let contenders: [Contender; 7] = [
         ("tokio", |task, shared| on_tokio(task, shared.then(Arc::default))),
         ("tokio, second runtime", |task, shared| on_second_tokio(task, shared.then(Arc::default))),
         ("bare `SCHED_FIFO` thread", |task, shared| {
             on_bare_thread(task, shared.then(Arc::default))
         }),
-        ("presync `Off`", |task, shared| on_presync(task, Preemption::Off, shared)),
-        ("presync `Auto`", |task, shared| on_presync(task, Preemption::Auto, shared)),
-        ("presync `RealTime`", |task, shared| on_presync(task, Preemption::RealTime, shared)),
+        ("presync `Off`", |task, shared| {
+            on_presync(task, Preemption::Off, shared.then(Arc::default))
+        }),
+        ("presync `Auto`", |task, shared| {
+            on_presync(task, Preemption::Auto, shared.then(Arc::default))
+        }),
+        ("the same, a new task for each job", |task, shared| {
+            in_new_tasks(task, shared.then(Arc::default))
+        }),
+        ("presync `RealTime`", |task, shared| {
+            on_presync(task, Preemption::RealTime, shared.then(Arc::default))
+        }),
     ];
     let mut results = contenders.map(|_| [Vec::new(), Vec::new()]);
     for _ in 0..ROUNDS {

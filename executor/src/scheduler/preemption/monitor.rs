@@ -45,6 +45,9 @@ pub(crate) struct Schedule {
 #[derive(Debug)]
 struct Timer {
     due: Time,
+    /// An earlier look, which is called off once all the spells that asked for it have ended.
+    check: Time,
+    checked_spells: usize,
     /// When a look was last put off.
     relaxed_at: Time,
     /// Work came straight back after that, so until then no look is put off.
@@ -57,16 +60,40 @@ struct Timer {
 impl Default for Timer {
     fn default() -> Self {
         let (relaxed_at, busy_until, alert_until) = (Time::DAWN, Time::DAWN, Time::DAWN);
-        Self { due: Time::NEVER, relaxed_at, busy_until, alert_until, bell: None }
+        Self {
+            due: Time::NEVER,
+            check: Time::NEVER,
+            checked_spells: 0,
+            relaxed_at,
+            busy_until,
+            alert_until,
+            bell: None,
+        }
     }
 }
 
 impl Timer {
-    fn set(&mut self, due: Time) -> Option<Duration> {
-        let wait = (!due.is_never()).then(|| due.since(now()));
-        self.due = due;
+    fn next(&self) -> Time {
+        self.due.min(self.check)
+    }
+
+    /// Sets the bell, and says how long until it rings.
+    fn wind(&self) -> Option<Duration> {
+        let wait = (!self.next().is_never()).then(|| self.next().since(now()));
         self.bell.as_ref().inspect(|bell| bell.set(wait));
         wait
+    }
+
+    fn change(&mut self, change: impl FnOnce(&mut Self)) {
+        let before = self.next();
+        change(self);
+        if self.next() != before {
+            self.wind();
+        }
+    }
+
+    fn set(&mut self, due: Time) {
+        self.change(|timer| timer.due = due);
     }
 }
 
@@ -78,6 +105,23 @@ impl Schedule {
         }
     }
 
+    /// As `look_by`, unless the caller's spell ends first. `first` counts that spell.
+    pub(super) fn check_by(&self, at: Time, first: bool) {
+        self.timer.lock().change(|timer| {
+            timer.checked_spells += usize::from(first);
+            timer.check = timer.check.min(at);
+        });
+    }
+
+    pub(in crate::scheduler) fn end_check(&self) {
+        self.timer.lock().change(|timer| {
+            timer.checked_spells -= 1;
+            if timer.checked_spells == 0 {
+                timer.check = Time::NEVER;
+            }
+        });
+    }
+
     pub(super) fn be_alert(&self, now: Time) {
         self.timer.lock().alert_until = now + ALERT_FOR;
     }
@@ -85,12 +129,11 @@ impl Schedule {
     fn sleep(&self, bell: &Arc<Bell>) {
         let mut timer = self.timer.lock();
         timer.bell = Some(Arc::clone(bell));
-        let due = timer.due;
-        let wait = timer.set(due);
+        let wait = timer.wind();
         drop(timer);
         bell.wait(wait);
         let mut timer = self.timer.lock();
-        (timer.due, timer.bell) = (Time::NEVER, None);
+        (timer.due, timer.check, timer.bell) = (Time::NEVER, Time::NEVER, None);
         self.attention.lower();
     }
 }
@@ -172,5 +215,24 @@ impl Pool {
         let needed = state.lacks_threads(&self.config) && !self.is_stopping();
         state.crew.threads += usize::from(needed);
         needed
+    }
+}
+
+#[cfg(all(test, not(presync_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_check_stands_until_the_last_spell_that_asked_for_it_ends() {
+        let (schedule, at) = (Schedule::default(), |secs| Time::DAWN + Duration::from_secs(secs));
+        let next = || schedule.timer.lock().next();
+        schedule.look_by(at(9));
+        schedule.check_by(at(2), true);
+        schedule.check_by(at(3), false);
+        schedule.check_by(at(4), true);
+        schedule.end_check();
+        assert_eq!(next(), at(2));
+        schedule.end_check();
+        assert_eq!(next(), at(9));
     }
 }

@@ -2,34 +2,51 @@
 
 use std::sync::Arc;
 
-use presync_sync::__host::Critical;
+use presync_sync::__host::{Critical, Job};
 
 use super::Action;
 use super::monitor::{FIRST_LOOK, FIRST_TURN};
 use crate::os;
 use crate::scheduler::now;
-use crate::scheduler::policy::{History, Verdict};
+use crate::scheduler::policy::{Entry, History, Verdict};
 use crate::scheduler::pool::{Actions, State};
 use crate::scheduler::signs::Concern;
-use crate::scheduler::{Origin, Pool};
+use crate::scheduler::{Origin, Pool, Worker};
 
-impl Pool {
-    /// A job begins where there may be too few cores. One that is short costs no look and no signal.
-    pub(in crate::scheduler) fn note_crowding(&self, state: &mut State, history: History) {
-        if !state.means.pauses || !(history.is_long() || history.is_unknown()) {
+impl Worker {
+    /// This thread is about to poll `job` while others poll too. If it has to share a core, the
+    /// monitor is to clear that once its short slice is used up. The job's history cannot rule that
+    /// out: any poll may be its first long one, or may spawn another that this thread goes on to.
+    pub(in crate::scheduler) fn note_rivals(&self, state: &mut State, job: &Job) {
+        let (pool, history) = (self.pool(), History::of(job));
+        if !state.means.pauses {
             return;
         }
-        if state.roster.has_sleeper() {
-            self.ask_monitor(Concern::Blocking);
+        if !history.is_brief() && state.roster.may_be_crowded() && state.roster.has_sleeper() {
+            pool.ask_monitor(Concern::Blocking);
         }
-        if state.roster.is_crowded() {
-            state.means.crowded_at = now();
-            self.monitor.look_by(
-                state.means.crowded_at + if history.is_long() { FIRST_TURN } else { FIRST_LOOK },
-            );
+        let core = self.slot().core();
+        let beside = |other: &Entry| {
+            other.thread != self.index()
+                && other.contends()
+                && !other.paused
+                && pool.slot(other.thread).core() == core
+        };
+        if !(state.roster.is_crowded() || state.roster.entries.iter().any(beside)) {
+            return;
+        }
+        state.means.crowded_at = now();
+        if history.is_long() {
+            // It clears the core itself.
+            pool.monitor.look_by(state.means.crowded_at + FIRST_TURN);
+        } else {
+            let at = state.means.crowded_at + FIRST_LOOK;
+            pool.monitor.check_by(at, !self.checked_on.replace(true));
         }
     }
+}
 
+impl Pool {
     /// Gives `thread`, which is the caller, a core of its own for a poll that it knows to be long.
     pub(in crate::scheduler) fn clear_core(&self, thread: usize) {
         let (mut state, mut actions) = (self.lock(), Actions::new());
@@ -108,5 +125,41 @@ impl Pool {
                 state.crew.native(thread).gate.latch.decline();
             }
         }
+    }
+}
+
+#[cfg(all(test, target_os = "linux", not(presync_loom)))]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use std::sync::mpsc;
+    use std::time::Duration;
+
+    use super::*;
+
+    /// Without the check, a later look still pauses the rival, so only the delay would show.
+    #[test]
+    fn a_brief_job_is_checked_on_if_it_shares_a_core() {
+        static STOP: AtomicBool = AtomicBool::new(false);
+        let runtime = crate::Builder::new().worker_threads(1).build().unwrap();
+        let (long, (tell, told)) = (Duration::from_secs(100), mpsc::channel());
+        let is_checked_on = || {
+            let tell = tell.clone();
+            runtime.spawn_with_deadline(long, async move {
+                Job::with_current(|job| History::BRIEF.save(job.unwrap()));
+                crate::time::sleep(Duration::from_millis(20)).await;
+                tell.send(Worker::with(|worker| worker.unwrap().checked_on.get())).unwrap();
+            });
+            told.recv_timeout(long).unwrap()
+        };
+        let alone = is_checked_on();
+        let began = tell.clone();
+        runtime.spawn(async move {
+            began.send(true).unwrap();
+            while !STOP.load(SeqCst) {}
+        });
+        told.recv_timeout(long).unwrap();
+        let beside_a_poll = is_checked_on();
+        STOP.store(true, SeqCst);
+        assert_eq!((alone, beside_a_poll), (false, true));
     }
 }

@@ -238,8 +238,9 @@ impl Worker {
             // The task's memory is far from this core, and is not touched with the pool locked.
             queue.set_deadline(deadline);
             drop(queue);
-            if state.roster.may_be_crowded() && !self.expects_brief(task.metadata()) {
-                pool.note_crowding(&mut state, History::of(task.metadata()));
+            if state.roster.entries.len() > 1 && !(had_place && self.expects_brief(task.metadata()))
+            {
+                self.note_rivals(&mut state, task.metadata());
             }
             let origin = match self.origin() {
                 _ if preempts => Origin::Elsewhere,
@@ -301,6 +302,9 @@ impl Worker {
     pub(super) fn end_spell(&self, mut state: LockGuard<'_, State>) {
         let (pool, slot) = (self.pool(), self.slot());
         self.placed.set(false);
+        if self.checked_on.take() {
+            pool.monitor.end_check();
+        }
         self.queue().set_running(None, Time::NEVER);
         pool.share_all(&mut state, self.index());
         let closed = state.closed;

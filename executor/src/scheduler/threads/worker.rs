@@ -49,6 +49,8 @@ pub(crate) struct Worker {
     pub(super) window_began: Cell<Time>,
     pub(super) shared_at: Cell<Time>,
     pub(super) rest: Cell<Rest>,
+    /// It has had the monitor check on its present spell.
+    pub(in crate::scheduler) checked_on: Cell<bool>,
     /// There was a core to spare as it went idle.
     pub(super) may_spin: Cell<bool>,
     pub(super) idle_since: Cell<Time>,
@@ -104,6 +106,7 @@ impl Worker {
             window_began: Cell::new(Time::DAWN),
             shared_at: Cell::new(Time::DAWN),
             rest: Cell::new(Rest::UntilCalled),
+            checked_on: Cell::new(false),
             may_spin: Cell::new(false),
             idle_since: Cell::new(Time::DAWN),
             short_wait: Cell::new(Duration::ZERO),
@@ -313,7 +316,7 @@ impl Worker {
 
         let (history, deadline) = (History::of(task), slot.deadline());
         let (long, background) = (history.is_long(), deadline.is_never());
-        if long && !background && pool.signs.crowded.get() {
+        if long && !background {
             pool.clear_core(self.index);
         }
         // A short slice wins a core on waking, and would keep others from winning it in turn.
