@@ -5,6 +5,8 @@
 #![allow(missing_docs)]
 
 #[cfg(target_os = "linux")]
+mod company;
+#[cfg(target_os = "linux")]
 mod latency;
 mod locks;
 #[cfg(target_os = "linux")]
@@ -36,6 +38,8 @@ const SECTIONS: &[Section] = &[
     ("latency", latency::short_job),
     #[cfg(target_os = "linux")]
     ("long-job", latency::long_job),
+    #[cfg(target_os = "linux")]
+    ("company", company::table),
     ("overload", overload::table),
     #[cfg(target_os = "linux")]
     ("service", service::table),

@@ -54,6 +54,51 @@ fn a_librarys_long_poll_is_paused_too() {
 }
 
 #[test]
+fn a_blocking_call_is_paused_each_time_that_it_computes() {
+    let (runtime, (gate, opened)) = (runtime(1, Auto), mpsc::channel::<()>());
+    let ((first, first_begun), (second, second_begun)) =
+        (computation(|| ()), computation(move || opened.recv()));
+    let call = runtime.spawn_blocking(|| (first(), second()));
+    let (computing, job) = (first_begun(), compute(&runtime, due(10)));
+    eventually(|| computing.is_paused());
+    drop((computing, job));
+    // Long enough to be found asleep.
+    std::thread::sleep(ms(100));
+    drop(gate);
+    let (computing, job) = (second_begun(), compute(&runtime, due(10)));
+    eventually(|| computing.is_paused());
+    drop(job);
+    eventually(|| stays_unpaused(&computing));
+    drop(computing);
+    runtime.block_on(call).unwrap();
+}
+
+#[test]
+fn a_blocking_call_has_the_deadline_of_whoever_awaits_it() {
+    let (runtime, (poll, begun)) = (runtime(1, Auto), computation(|| ()));
+    let call = runtime.spawn_blocking(poll);
+    let (computing, job) = (begun(), compute(&runtime, due(10)));
+    eventually(|| computing.is_paused());
+    runtime.spawn_with_deadline(due(5), call);
+    // Whichever is paused has short turns.
+    let job_gives_way = |_: &u32| (std::thread::sleep(us(700)), job.is_paused()).1;
+    eventually(|| (0..50).filter(job_gives_way).count() > 40);
+}
+
+#[test]
+fn blocking_calls_that_have_ended_leave_room_for_others() {
+    let runtime = runtime(1, Auto);
+    for _ in 0..12 {
+        let (poll, begun) = computation(|| ());
+        let call = runtime.spawn_blocking(poll);
+        let (computing, job) = (begun(), compute(&runtime, due(10)));
+        eventually(|| computing.is_paused());
+        drop((computing, job));
+        runtime.block_on(call).unwrap();
+    }
+}
+
+#[test]
 fn nothing_is_paused_for_a_job_that_sleeps_or_with_the_switch_off() {
     watchdog();
     for signals in [true, false] {

@@ -1,9 +1,10 @@
 //! Linux's calls for threads. rustix has no `sched_setattr`, nor another thread's processor clock.
 #![allow(unsafe_code)]
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::io;
 use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -40,26 +41,52 @@ const SIZE: u32 = size_of::<Attributes>() as u32;
 pub(crate) struct Thread {
     pub(super) id: libc::pid_t,
     pub clock: CpuClock,
-    /// Its file in `/proc`, whose numbers may be those of another namespace.
-    stat: Option<CString>,
+    /// Its folder in `/proc`, whose numbers may be those of another namespace.
+    folder: Option<Arc<Folder>>,
+}
+
+#[derive(Debug)]
+struct Folder {
+    stat: CString,
+    status: CString,
+}
+
+impl Folder {
+    fn current() -> Option<Arc<Self>> {
+        let folder = std::fs::read_link("/proc/thread-self").ok()?;
+        let file = |name: &str| CString::new(format!("/proc/{}/{name}", folder.display())).ok();
+        Some(Arc::new(Self { stat: file("stat")?, status: file("status")? }))
+    }
+}
+
+/// It does not allocate: a paused thread may have the allocator's lock.
+fn read<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
+    let file = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok()?;
+    let length = rustix::io::read(&file, &mut *buffer).ok()?;
+    Some(&buffer[..length])
 }
 
 impl Thread {
     pub(crate) fn current() -> Self {
-        let folder = std::fs::read_link("/proc/thread-self").ok();
-        let stat =
-            folder.and_then(|folder| CString::new(format!("/proc/{}/stat", folder.display())).ok());
-        Self { id: gettid().as_raw_nonzero().get(), clock: CpuClock::current(), stat }
+        let id = gettid().as_raw_nonzero().get();
+        Self { id, clock: CpuClock::current(), folder: Folder::current() }
     }
 
-    /// `None` without `/proc`. It does not allocate: a paused thread may have the allocator's lock.
+    /// How often it has gone to sleep. `None` without `/proc`.
+    pub(crate) fn sleeps(&self) -> Option<u64> {
+        let mut buffer = [0; 8192];
+        let mut lines =
+            read(&self.folder.as_ref()?.status, &mut buffer)?.rsplit(|&byte| byte == b'\n');
+        let count = lines.find_map(|line| line.strip_prefix(b"voluntary_ctxt_switches:"))?;
+        std::str::from_utf8(count).ok()?.trim().parse().ok()
+    }
+
+    /// `None` without `/proc`.
     pub(crate) fn sight(&self) -> Option<Sighting> {
-        let flags = OFlags::RDONLY | OFlags::CLOEXEC;
-        let file = rustix::fs::open(self.stat.as_deref()?, flags, Mode::empty()).ok()?;
-        let mut line = [0; 1024];
-        let length = rustix::io::read(&file, &mut line).ok()?;
+        let mut buffer = [0; 1024];
+        let line = read(&self.folder.as_ref()?.stat, &mut buffer)?;
         // The second field is the name, in brackets. The third is the state, and the 39th the core.
-        let after_name = line[..length].rsplit(|&byte| byte == b')').next()?;
+        let after_name = line.rsplit(|&byte| byte == b')').next()?;
         let mut fields = std::str::from_utf8(after_name).ok()?.split_ascii_whitespace();
         Some(Sighting { runnable: fields.next()? == "R", core: fields.nth(35)?.parse().ok()? })
     }
@@ -146,6 +173,16 @@ pub(crate) fn pin_to(cpus: &[usize]) -> io::Result<()> {
 pub(crate) fn current_core() -> Option<usize> {
     // SAFETY: the call takes no arguments. rustix's wrapper is missing on some architectures.
     unsafe { libc::sched_getcpu() }.try_into().ok()
+}
+
+/// [`Thread::sleeps`] of the caller, at a small part of the cost.
+pub(crate) fn own_sleeps() -> Option<u64> {
+    // SAFETY: `rusage` is plain integers, for which zero is valid, and the pointer is to a live one.
+    let (status, usage) = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        (libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage), usage)
+    };
+    usage.ru_nvcsw.try_into().ok().filter(|_| status == 0)
 }
 
 /// Stops the kernel from letting this thread's timed waits run 50 us late.

@@ -24,6 +24,10 @@ impl Thread {
         None
     }
 
+    pub(crate) fn sleeps(&self) -> Option<u64> {
+        None
+    }
+
     pub(crate) fn affinity(&self) -> Option<Cores> {
         None
     }
@@ -44,6 +48,10 @@ impl Thread {
 }
 
 pub(crate) fn current_core() -> Option<usize> {
+    None
+}
+
+pub(crate) fn own_sleeps() -> Option<u64> {
     None
 }
 

@@ -41,9 +41,10 @@ thread_local! {
     static PASSING_ON: Cell<*const Replaced> = const { Cell::new(ptr::null()) };
 }
 
-/// While it lives, the thread that made it can be interrupted.
+/// While it lives, the thread that made it can be interrupted. A thread's listeners must nest.
 pub(crate) struct Listener {
     _target: Arc<dyn Interruptible>,
+    old_target: Option<*const dyn Interruptible>,
     _stack: Vec<u8>,
     old_stack: libc::stack_t,
 }
@@ -65,15 +66,15 @@ impl Listener {
                 && libc::sigaltstack(&raw const new, &raw mut old_stack) == 0
         };
         ready.then(|| {
-            TARGET.set(Some(Arc::as_ptr(&target)));
-            Self { _target: target, _stack: stack, old_stack }
+            let old_target = TARGET.replace(Some(Arc::as_ptr(&target)));
+            Self { _target: target, old_target, _stack: stack, old_stack }
         })
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        TARGET.set(None);
+        TARGET.set(self.old_target);
         // SAFETY: this is the thread that made it, since `stack_t` is not `Send`. Its earlier stack
         // is the standard library's, which lasts until the thread's function has returned.
         unsafe { libc::sigaltstack(&raw const self.old_stack, ptr::null_mut()) };

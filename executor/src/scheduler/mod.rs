@@ -6,6 +6,7 @@
 //! | roster | The polls in progress, with their deadlines. All decisions are functions of it. |
 //! | surplus | A poll that has more urgent ones ahead of it in every place. |
 //! | brief | A poll that is expected to end sooner than another thread could be woken. |
+//! | guest | A call of `spawn_blocking`. It is on the roster while it computes. |
 //! | bar | The deadline that a thread's next task must beat, for it to go on without the pool's lock. |
 //!
 //! | Folder | Job |
@@ -15,7 +16,7 @@
 //! | `threads/` | A thread's loop, its sleep, and tokio's threads. |
 //! | `preemption/` | The monitor, and the means by which an urgent job gets a core. |
 //!
-//! Lock order: the pool's, then one thread's queue or the monitor's timer.
+//! Lock order: the list of guests, the pool's, then one thread's queue or the monitor's timer.
 
 #[cfg(all(test, presync_loom))]
 mod loom_tests;

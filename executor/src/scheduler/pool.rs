@@ -9,8 +9,8 @@ use crossbeam_utils::CachePadded;
 use presync_sync::__host::{Critical, Lock, LockGuard, Time};
 use smallvec::SmallVec;
 
-use super::policy::{Call, Demand, Roster, Standing};
-use super::preemption::{Action, Means, Schedule};
+use super::policy::{Call, Demand, Roster, Sites, Standing};
+use super::preemption::{Action, Guests, Means, Schedule};
 use super::queues::JobQueue;
 use super::signs::{Concern, Signs};
 use super::threads::{Crew, Slot, io};
@@ -47,6 +47,11 @@ impl Config {
     pub(crate) fn io_threads(&self) -> usize {
         self.workers + 1
     }
+
+    /// How many guests can be on the roster. Pausing more would take longer than a job gains.
+    pub(crate) fn guests(&self) -> usize {
+        4 * self.cores.min(self.workers)
+    }
 }
 
 /// Who has changed the pool's state.
@@ -74,6 +79,8 @@ pub(crate) struct Pool {
     pub(super) slots_used: AtomicUsize,
     pub(super) monitor: CachePadded<Schedule>,
     pub(super) io: io::Shared,
+    pub(super) guests: Guests,
+    pub(super) sites: CachePadded<Sites>,
     pub(super) stalls: AtomicU64,
 }
 
@@ -105,7 +112,8 @@ impl Pool {
             closed: false,
         };
         // tokio's threads change over as its `block_in_place` is used.
-        let slots = 1 + config.threads() + config.io_threads() + 2 * config.extras;
+        let slots =
+            1 + config.threads() + config.io_threads() + config.guests() + 2 * config.extras;
         let pool = Self {
             config,
             state: Lock::new(state).into(),
@@ -114,6 +122,8 @@ impl Pool {
             slots_used: AtomicUsize::new(1 + config.threads()),
             monitor: Schedule::default().into(),
             io: io::Shared::default(),
+            guests: Guests::default(),
+            sites: CachePadded::default(),
             stalls: AtomicU64::new(0),
         };
         (0..=config.threads()).for_each(|thread| _ = pool.make_slot(thread));

@@ -7,13 +7,14 @@ use std::task::{Context, Poll, Waker};
 use tokio::task::coop::unconstrained;
 
 use super::{Builder, Control, JoinHandle, Runnable, boxed_if_large};
-use crate::runtime::{EnterGuard, Handle, Shared};
+use crate::runtime::{Backend, EnterGuard, Handle, Shared};
 use crate::scheduler::Worker;
 
 /// Runs `work` on a thread where it may block, one of tokio's.
 ///
-/// That is an ordinary thread, outside deadline order, though its lock requests carry the deadline
-/// of whoever awaits it. Aborting it has an effect only before it starts.
+/// It starts outside deadline order, and then has the deadline of whoever awaits it. Its lock
+/// requests carry that, and under [`Preemption::Auto`](crate::Preemption::Auto) it is paused for
+/// more urgent jobs while it computes. Aborting it has an effect only before it starts.
 ///
 /// ```
 /// # use presync_executor::{Runtime, task::spawn_blocking};
@@ -47,7 +48,12 @@ where
         let (held, shared) = (shared.hold_time(), Arc::clone(shared));
         tokio.spawn_blocking(move || {
             let _in_progress = (held, EnterGuard::new(&shared));
-            super::Id::of(task.metadata()).during(|| task.run());
+            let (id, job) = (super::Id::of(task.metadata()), Arc::clone(task.metadata()));
+            let run = || _ = id.during(|| task.run());
+            match &shared.backend {
+                Backend::Threads(pool) => pool.as_guest(job, run),
+                _ => run(),
+            }
         });
     };
     let future = async move { work() };

@@ -32,15 +32,25 @@ impl History {
 
     #[inline]
     pub(crate) fn of(task: &Job) -> Self {
-        let [known, not_brief, long, usual] = task.pace.load(Relaxed).to_le_bytes();
-        Self { known: known != 0, not_brief, long, usual }
+        Self::from_bits(task.pace.load(Relaxed))
     }
 
     pub(crate) fn save(self, task: &Job) {
-        task.pace.store(
-            u32::from_le_bytes([self.known.into(), self.not_brief, self.long, self.usual]),
-            Relaxed,
-        );
+        task.pace.store(self.bits(), Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn from_bits(bits: u32) -> Self {
+        let [known, not_brief, long, usual] = bits.to_le_bytes();
+        Self { known: known != 0, not_brief, long, usual }
+    }
+
+    pub(super) fn bits(self) -> u32 {
+        u32::from_le_bytes([self.known.into(), self.not_brief, self.long, self.usual])
+    }
+
+    pub(super) fn has_long_poll(self) -> bool {
+        self.long != 0
     }
 
     #[inline]

@@ -47,6 +47,7 @@ impl Memory {
     /// Returns the core of the most urgent job, if polls are paused for it.
     pub(super) fn look(&mut self, shared: &Shared) -> Option<usize> {
         let (pool, now) = (shared.pool(), now());
+        pool.review_guests(now);
         let mut state = pool.lock();
         pool.refresh(&mut state.roster);
         let contested = state.means.follows_deadlines(&state.roster);

@@ -10,7 +10,7 @@ use super::priorities::Priorities;
 use crate::os::signal::Listener;
 use crate::os::{self, Cores, Slice};
 use crate::scheduler::policy::{Plan, Roster};
-use crate::scheduler::threads::{Kind, Native};
+use crate::scheduler::threads::Native;
 use crate::scheduler::{Config, Pool};
 use crate::{Preemption, PreemptionSupport};
 
@@ -50,7 +50,7 @@ impl Means {
             short_slices: false,
             pauses: false,
             model: None,
-            plan: Plan::new(config.threads() + config.io_threads()),
+            plan: Plan::new(config.threads() + config.io_threads() + config.guests()),
             crowded_at: Time::DAWN,
         }
     }
@@ -98,9 +98,14 @@ impl Pool {
         }
     }
 
-    pub(in crate::scheduler) fn gate_for(&self, kind: Kind) -> Gate {
-        let steered = kind == Kind::Own;
-        Gate::new(self.lock().means.model.clone().filter(|_| steered))
+    pub(in crate::scheduler) fn gate(&self) -> Gate {
+        Gate::new(self.lock().means.model.clone())
+    }
+
+    /// `None` if nothing is paused.
+    pub(super) fn gate_for_guest(&self) -> Option<Gate> {
+        let means = &self.lock().means;
+        means.pauses.then(|| Gate::new(means.model.clone()))
     }
 
     /// Lets the calling thread be paused, if that is wanted and possible.

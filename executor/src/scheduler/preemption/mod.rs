@@ -8,6 +8,7 @@
 //! | Priorities follow deadlines | All three | `RealTime` |
 
 mod gate;
+mod guests;
 mod libraries;
 mod look;
 mod means;
@@ -22,6 +23,7 @@ mod watch;
 pub(super) use gate::Gate;
 #[cfg(all(test, presync_loom))]
 pub(super) use gate::Latch;
+pub(super) use guests::Guests;
 pub(super) use means::{Action, Means};
 pub(super) use monitor::Schedule;
 pub(crate) use monitor::monitor;

@@ -13,7 +13,6 @@ use crate::scheduler::Pool;
 use crate::scheduler::now;
 use crate::scheduler::pool::State;
 use crate::scheduler::signs::{Attention, Concern};
-use crate::scheduler::threads::Kind;
 use crate::{Preemption, os};
 
 /// How long a poll on a crowded core runs before the monitor clears that core for it.
@@ -48,6 +47,8 @@ struct Timer {
     /// An earlier look, which is called off once all the spells that asked for it have ended.
     check: Time,
     checked_spells: usize,
+    /// A look that stands even while the pool is idle.
+    for_guests: Time,
     /// When a look was last put off.
     relaxed_at: Time,
     /// Work came straight back after that, so until then no look is put off.
@@ -64,6 +65,7 @@ impl Default for Timer {
             due: Time::NEVER,
             check: Time::NEVER,
             checked_spells: 0,
+            for_guests: Time::NEVER,
             relaxed_at,
             busy_until,
             alert_until,
@@ -74,7 +76,7 @@ impl Default for Timer {
 
 impl Timer {
     fn next(&self) -> Time {
-        self.due.min(self.check)
+        self.due.min(self.check).min(self.for_guests)
     }
 
     /// Sets the bell, and says how long until it rings.
@@ -122,6 +124,10 @@ impl Schedule {
         });
     }
 
+    pub(super) fn look_at_guests_by(&self, at: Time) {
+        self.timer.lock().change(|timer| timer.for_guests = timer.for_guests.min(at));
+    }
+
     pub(super) fn be_alert(&self, now: Time) {
         self.timer.lock().alert_until = now + ALERT_FOR;
     }
@@ -133,7 +139,8 @@ impl Schedule {
         drop(timer);
         bell.wait(wait);
         let mut timer = self.timer.lock();
-        (timer.due, timer.check, timer.bell) = (Time::NEVER, Time::NEVER, None);
+        [timer.due, timer.check, timer.for_guests] = [Time::NEVER; 3];
+        timer.bell = None;
         self.attention.lower();
     }
 }
@@ -192,7 +199,7 @@ impl Pool {
 pub(crate) fn monitor(shared: &Shared, mut start_thread: impl FnMut() -> bool) {
     let (pool, mut memory, bell) =
         (shared.pool(), Memory::default(), Arc::new(Bell::for_this_thread()));
-    let (gate, thread) = (pool.gate_for(Kind::Own), os::Thread::current());
+    let (gate, thread) = (pool.gate(), os::Thread::current());
     while !pool.is_stopping() {
         pool.monitor.sleep(&bell);
         if let Some(core) = memory.look(shared).filter(|&core| os::current_core() == Some(core)) {

@@ -8,7 +8,7 @@ use super::Action;
 use super::monitor::{FIRST_LOOK, FIRST_TURN};
 use crate::os;
 use crate::scheduler::now;
-use crate::scheduler::policy::{Entry, History, Verdict};
+use crate::scheduler::policy::{Entry, Verdict};
 use crate::scheduler::pool::{Actions, State};
 use crate::scheduler::signs::Concern;
 use crate::scheduler::{Origin, Pool, Worker};
@@ -18,7 +18,7 @@ impl Worker {
     /// monitor is to clear that once its short slice is used up. The job's history cannot rule that
     /// out: any poll may be its first long one, or may spawn another that this thread goes on to.
     pub(in crate::scheduler) fn note_rivals(&self, state: &mut State, job: &Job) {
-        let (pool, history) = (self.pool(), History::of(job));
+        let (pool, history) = (self.pool(), self.expected(job));
         if !state.means.pauses {
             return;
         }
@@ -135,6 +135,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::scheduler::policy::History;
 
     /// Without the check, a later look still pauses the rival, so only the delay would show.
     #[test]

@@ -313,7 +313,7 @@ impl Worker {
                 state.roster.stand(self.index(), None);
                 self.go_idle(state);
             }
-            Kind::Io => self.return_to_tokio(state),
+            Kind::Io | Kind::Guest => self.return_to_tokio(state),
         }
         slot.end_spell(now());
         if pool.is_stopping() {

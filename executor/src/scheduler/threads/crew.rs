@@ -22,6 +22,8 @@ pub(crate) enum Kind {
     Own,
     /// One of tokio's workers.
     Io,
+    /// One of tokio's blocking threads, for the length of one call. It polls nothing.
+    Guest,
 }
 
 /// A thread, as others act on it.
@@ -37,6 +39,21 @@ pub(crate) struct Native {
     /// Written with the pool locked.
     pub waits_for_io: AtomicBool,
     pub visited: Visited,
+}
+
+impl Native {
+    pub(crate) fn new(kind: Kind, os: os::Thread, gate: Gate) -> Arc<Self> {
+        Arc::new(Self {
+            kind,
+            os,
+            parker: Parker::new(),
+            gate,
+            slot: OnceLock::new(),
+            slice: Lock::new(Some(Slice::Default)),
+            waits_for_io: false.into(),
+            visited: Visited::default(),
+        })
+    }
 }
 
 pub(crate) struct Crew {
@@ -75,8 +92,8 @@ impl Crew {
         at.map(|at| self.idle.swap_remove(at)).is_some()
     }
 
-    pub(super) fn io_threads(&self) -> usize {
-        self.members().filter(|member| member.1.kind == Kind::Io).count()
+    pub(super) fn count(&self, kind: Kind) -> usize {
+        self.members().filter(|member| member.1.kind == kind).count()
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = (usize, &Arc<Native>)> {
@@ -110,19 +127,26 @@ impl State {
 
 impl Pool {
     /// Gives a new thread a slot, if one is left. Those that start with the pool have theirs by `number`.
-    pub(super) fn enrol(&self, native: &Arc<Native>, number: Option<usize>) -> Option<usize> {
+    pub(in crate::scheduler) fn enrol(
+        &self,
+        native: &Arc<Native>,
+        number: Option<usize>,
+    ) -> Option<usize> {
         let mut state = self.lock();
         let crew = &mut state.crew;
         // tokio's threads come and go, and must leave room for ours.
-        let most = self.config.io_threads() + self.config.extras;
-        if native.kind == Kind::Io && crew.io_threads() >= most {
+        let most = match native.kind {
+            Kind::Own => usize::MAX,
+            Kind::Io => self.config.io_threads() + self.config.extras,
+            Kind::Guest => self.config.guests(),
+        };
+        if crew.count(native.kind) >= most {
             return None;
         }
         let reserved =
             number.filter(|&number| number < self.config.threads()).map(|number| 1 + number);
         let thread = reserved.or_else(|| crew.free_slots.pop()).unwrap_or(crew.natives.len());
-        let slot = self.make_slot(thread)?;
-        native.slot.get_or_init(|| Arc::clone(slot));
+        self.make_slot(thread)?;
         crew.natives.resize(crew.natives.len().max(thread + 1), None);
         crew.natives[thread] = Some(Arc::clone(native));
         self.slots_used.store(self.slots_used.load(Relaxed).max(thread + 1), Release);
@@ -130,9 +154,10 @@ impl Pool {
         Some(thread)
     }
 
-    /// Forgets a thread that is ending.
-    pub(super) fn discharge(&self, thread: usize) {
+    /// Forgets a thread that is leaving.
+    pub(in crate::scheduler) fn discharge(&self, thread: usize) {
         let mut state = self.lock();
+        self.end_pause(&mut state, thread);
         state.roster.stand(thread, None);
         let native = state.crew.natives[thread].take();
         if thread > self.config.threads() {
@@ -187,7 +212,9 @@ impl Pool {
         idle.swap_remove(at);
         state.roster.called += 1;
         self.slot(thread).set_stamp(now());
-        let limit = if call == Call::ToPreempt { state.jobs.earliest() } else { Time::NEVER };
+        // A place can be free while polls that hold none have every core.
+        let takes_core = call == Call::ToPreempt || no_core;
+        let limit = if takes_core { state.jobs.earliest() } else { Time::NEVER };
         let in_the_way = state.roster.entries.iter().filter(|entry| {
             entry.contends() && !entry.paused && self.slot(entry.thread).deadline() <= limit
         });

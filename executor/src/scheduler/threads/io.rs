@@ -160,7 +160,7 @@ pub(crate) fn start(tokio: &tokio::runtime::Runtime, pool: &Arc<Pool>) {
 pub(crate) fn await_workers(pool: &Pool) {
     // A start hook may keep them for as long as it likes.
     let until = now() + Duration::from_millis(100);
-    while pool.lock().crew.io_threads() < pool.config.io_threads() && now() < until {
+    while pool.lock().crew.count(Kind::Io) < pool.config.io_threads() && now() < until {
         std::thread::sleep(Duration::from_micros(50));
     }
 }

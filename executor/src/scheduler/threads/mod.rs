@@ -4,6 +4,7 @@ mod choice;
 mod crew;
 mod idle;
 pub(crate) mod io;
+mod pacing;
 mod parker;
 mod share;
 mod slot;

@@ -2,22 +2,21 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use presync_sync::__host::{Among, Host, Job, Lock, Scoped, Time};
+use presync_sync::__host::{Among, Host, Job, Scoped, Time};
 use tokio::task::coop;
 
 use super::idle::Rest;
-use super::parker::Parker;
 use super::share::Share;
 use super::{Kind, Native, Slot};
 use crate::os::signal::Listener;
 use crate::os::{self, Slice};
 use crate::runtime::Shared;
 use crate::scheduler::now;
-use crate::scheduler::policy::{History, Standing, Window};
+use crate::scheduler::policy::{Standing, Window};
 use crate::scheduler::queues::{Balance, Batch, Handed};
 use crate::scheduler::{Origin, Pool};
 use crate::task::Runnable;
@@ -38,12 +37,12 @@ pub(crate) struct Worker {
     pub(super) again: Cell<Option<Runnable>>,
     pub(super) among: Cell<Among>,
     /// The task being polled has finished, and will only wake whoever awaits it.
-    ending: Cell<bool>,
+    pub(super) ending: Cell<bool>,
     /// How many jobs the present poll has made ready.
     pub(in crate::scheduler) woken: Cell<u32>,
     pub(in crate::scheduler) handed: Cell<Option<Handed>>,
     /// When the present poll began, if it is being timed.
-    timed_from: Cell<Option<Time>>,
+    pub(super) timed_from: Cell<Option<Time>>,
     pub(super) window: Cell<Window>,
     pub(super) window_left: Cell<u32>,
     pub(super) window_began: Cell<Time>,
@@ -75,21 +74,13 @@ impl Worker {
 
     pub(super) fn new(shared: &Arc<Shared>, kind: Kind, number: Option<usize>) -> Option<Self> {
         let pool = shared.pool();
-        let native = Arc::new(Native {
-            kind,
-            os: os::Thread::current(),
-            parker: Parker::new(),
-            gate: pool.gate_for(kind),
-            slot: OnceLock::new(),
-            slice: Lock::new(Some(Slice::Default)),
-            waits_for_io: false.into(),
-            visited: Default::default(),
-        });
+        let native = Native::new(kind, os::Thread::current(), pool.gate());
         let index = pool.enrol(&native, number)?;
+        let slot = Arc::clone(pool.make_slot(index)?);
         Some(Self {
             _listener: pool.listen(&native),
             index,
-            slot: Arc::clone(native.slot.get()?),
+            slot: Arc::clone(native.slot.get_or_init(|| slot)),
             native,
             share: pool.config.background_share.map(Share::new),
             pool: Arc::clone(pool),
@@ -199,41 +190,6 @@ impl Worker {
         outranked
     }
 
-    /// Called as a poll of `task` returns `Pending`, to learn how long its polls take.
-    #[inline]
-    pub(crate) fn note_suspended(task: &Job) {
-        Self::with(|worker| {
-            let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
-                return;
-            };
-            let old = History::of(task);
-            let new = match worker.timed_from.get() {
-                // On a shared core, about half of that time was another poll's.
-                Some(began) if !old.is_long() && worker.pool.signs.crowded.get() => {
-                    old.after(now().since(began) / 2)
-                }
-                Some(began) => {
-                    let poll = now().since(began);
-                    old.after(poll).with_length(poll, worker.slot().was_suspected())
-                }
-                None if worker.slot().has_overrun() => old.after(Duration::MAX),
-                None if old.is_unknown() => History::BRIEF,
-                None => return,
-            };
-            new.save(task);
-        });
-    }
-
-    /// Called once `task` has run its last code.
-    #[inline]
-    pub(crate) fn note_finished(task: &Job) {
-        Self::with(|worker| {
-            worker
-                .filter(|worker| worker.slot().task() == task.number())
-                .inspect(|worker| worker.ending.set(true));
-        });
-    }
-
     /// Called before an unclaimed output is dropped, which is more of the task's code.
     #[inline]
     pub(crate) fn note_unfinished() {
@@ -288,13 +244,6 @@ impl Worker {
         None
     }
 
-    /// Whether a poll of this task is expected to be brief.
-    #[inline]
-    pub(super) fn expects_brief(&self, task: &Job) -> bool {
-        let history = History::of(task);
-        history.is_brief() || (history.is_unknown() && self.window.get().is_brisk())
-    }
-
     #[inline]
     pub(super) fn poll(&self, task: Runnable) {
         let untimed = self.slot().is_brief() && self.window.get().is_brisk();
@@ -314,7 +263,7 @@ impl Worker {
         let (pool, slot) = (self.pool(), self.slot());
         slot.set_core(os::current_core());
 
-        let (history, deadline) = (History::of(task), slot.deadline());
+        let (history, deadline) = (self.expected(task), slot.deadline());
         let (long, background) = (history.is_long(), deadline.is_never());
         if long && !background {
             pool.clear_core(self.index);
@@ -324,6 +273,9 @@ impl Worker {
             pool.set_slice(&self.native, Slice::Default);
         }
         let now = now();
+        if !background {
+            pool.note_job(now);
+        }
         slot.set_stamp(now);
         slot.expect_end(now + history.allowance(deadline.since(now)));
         now

@@ -1,0 +1,100 @@
+//! How a thread learns the length of a task's polls, and what it expects of the next.
+
+use std::time::Duration;
+
+use presync_sync::__host::Job;
+
+use super::Worker;
+use crate::scheduler::now;
+use crate::scheduler::policy::History;
+
+impl Worker {
+    /// The history by which to judge this task's next poll.
+    #[inline]
+    pub(in crate::scheduler) fn expected(&self, task: &Job) -> History {
+        match History::of(task) {
+            own if own.is_unknown() => self.pool().sites.if_long(task.site()).unwrap_or(own),
+            own => own,
+        }
+    }
+
+    /// Whether a poll of this task is expected to be brief.
+    #[inline]
+    pub(super) fn expects_brief(&self, task: &Job) -> bool {
+        let history = self.expected(task);
+        history.is_brief() || (history.is_unknown() && self.window.get().is_brisk())
+    }
+
+    /// Called as a poll of `task` returns `Pending`, to learn how long its polls take.
+    #[inline]
+    pub(crate) fn note_suspended(task: &Job) {
+        Self::with(|worker| {
+            let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
+                return;
+            };
+            let old = History::of(task);
+            let new = match worker.timed_from.get() {
+                Some(began) => worker.learn(task, now().since(began)),
+                None if worker.slot().has_overrun() => old.after(Duration::MAX),
+                None if old.is_unknown() => History::BRIEF,
+                None => return,
+            };
+            new.save(task);
+        });
+    }
+
+    /// Called once `task` has run its last code.
+    #[inline]
+    pub(crate) fn note_finished(task: &Job) {
+        Self::with(|worker| {
+            let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
+                return;
+            };
+            worker.ending.set(true);
+            if let Some(began) = worker.timed_from.get().filter(|_| History::of(task).is_unknown())
+            {
+                worker.learn(task, now().since(began));
+            }
+        });
+    }
+
+    /// The task's history with one more poll. A job's first is also its spawn site's to remember.
+    #[inline(never)]
+    fn learn(&self, task: &Job, poll: Duration) -> History {
+        // On a shared core, about half of that time was another poll's.
+        let shared = !self.expected(task).is_long() && self.pool().signs.crowded.get();
+        let add_poll = |old: History| match shared {
+            true => old.after(poll / 2),
+            false => old.after(poll).with_length(poll, self.slot().was_suspected()),
+        };
+        let old = History::of(task);
+        if old.is_unknown() && !self.slot().deadline().is_never() {
+            self.pool().sites.learn(task.site(), add_poll);
+        }
+        add_poll(old)
+    }
+}
+
+#[cfg(all(test, not(presync_loom)))]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+
+    #[test]
+    fn a_new_job_is_expected_to_be_long_if_those_from_its_site_were() {
+        let runtime = crate::Builder::new().worker_threads(1).build().unwrap();
+        let job = || async {
+            let began = Instant::now();
+            while began.elapsed() < Duration::from_millis(2) {}
+            let expected = |job: &Job| Worker::with(|worker| worker.unwrap().expected(job));
+            Job::with_current(|job| expected(job.unwrap()).is_long())
+        };
+        let limit = Duration::from_secs(100);
+        let is_long = |job| runtime.block_on(async { crate::time::timeout(limit, job).await });
+        let here = [(); 3].map(|()| is_long(runtime.spawn_with_deadline(limit, job())));
+        let elsewhere = is_long(runtime.spawn_with_deadline(limit, job()));
+        assert_eq!(here.map(|long| long.unwrap().unwrap()), [false, false, true]);
+        assert!(!elsewhere.unwrap().unwrap());
+    }
+}
