@@ -86,6 +86,16 @@ fn a_blocking_call_has_the_deadline_of_whoever_awaits_it() {
 }
 
 #[test]
+fn a_blocking_call_that_begins_late_in_a_jobs_poll_is_paused() {
+    let (runtime, (poll, begun)) = (runtime(1, Auto), computation(|| ()));
+    let _job = compute(&runtime, due(10));
+    std::thread::sleep(ms(2100));
+    runtime.spawn_blocking(poll);
+    let computing = begun();
+    eventually(|| computing.is_paused());
+}
+
+#[test]
 fn blocking_calls_that_have_ended_leave_room_for_others() {
     let runtime = runtime(1, Auto);
     for _ in 0..12 {

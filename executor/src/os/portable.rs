@@ -103,6 +103,8 @@ pub(crate) mod signal {
         }
     }
 
+    pub(crate) fn interrupt_self() {}
+
     pub(crate) fn interrupt(_: &super::Thread) -> bool {
         false
     }

@@ -4,7 +4,7 @@
 //! we did not send goes to the handler that ours replaced.
 #![allow(unsafe_code)]
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::Arc;
@@ -37,37 +37,66 @@ static REPLACED: AtomicPtr<Replaced> = AtomicPtr::new(ptr::null_mut());
 thread_local! {
     /// Kept alive by this thread's [`Listener`].
     static TARGET: Cell<Option<*const dyn Interruptible>> = const { Cell::new(None) };
+    static STACK: OnceCell<Stack> = const { OnceCell::new() };
     /// The application's handler that ours is inside, which may in turn call the one it replaced.
     static PASSING_ON: Cell<*const Replaced> = const { Cell::new(ptr::null()) };
+}
+
+/// A thread keeps it until it ends, since other code may save it or put its own in its place.
+struct Stack(Vec<u8>);
+
+impl Stack {
+    /// It is not used if the thread has one as large.
+    fn offer() -> Self {
+        let mut stack = Self(Vec::with_capacity(STACK_BYTES));
+        if Self::in_use().ss_size < STACK_BYTES {
+            stack.set(0);
+        }
+        stack
+    }
+
+    fn in_use() -> libc::stack_t {
+        let mut stack = libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: 0, ss_size: 0 };
+        // SAFETY: the pointers are null and to a live value.
+        unsafe { libc::sigaltstack(ptr::null(), &raw mut stack) };
+        stack
+    }
+
+    fn set(&mut self, ss_flags: c_int) {
+        let stack =
+            libc::stack_t { ss_sp: self.0.as_mut_ptr().cast(), ss_flags, ss_size: STACK_BYTES };
+        // SAFETY: the memory has that size, and `drop` takes it back before it is freed.
+        unsafe { libc::sigaltstack(&raw const stack, ptr::null_mut()) };
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if Self::in_use().ss_sp == self.0.as_mut_ptr().cast() {
+            self.set(libc::SS_DISABLE);
+        }
+    }
 }
 
 /// While it lives, the thread that made it can be interrupted. A thread's listeners must nest.
 pub(crate) struct Listener {
     _target: Arc<dyn Interruptible>,
+    /// As a pointer, it also keeps this on its thread.
     old_target: Option<*const dyn Interruptible>,
-    _stack: Vec<u8>,
-    old_stack: libc::stack_t,
 }
 
 impl Listener {
     /// `None` if the application blocks the signal, and so may be waiting for it elsewhere.
     pub(crate) fn new(target: Arc<dyn Interruptible>) -> Option<Self> {
-        let mut stack = Vec::<u8>::with_capacity(STACK_BYTES);
-        let new =
-            libc::stack_t { ss_sp: stack.as_mut_ptr().cast(), ss_flags: 0, ss_size: STACK_BYTES };
-        let mut old_stack = new;
-        // SAFETY: a zeroed set is valid, all pointers are to live values, and `drop` takes the
-        // stack back before freeing it.
-        let ready = unsafe {
+        // SAFETY: a zeroed set is valid, and the pointers are to it or null.
+        let blocked = unsafe {
             let mut blocked: libc::sigset_t = std::mem::zeroed();
             libc::pthread_sigmask(libc::SIG_BLOCK, ptr::null(), &raw mut blocked);
-            libc::sigismember(&raw const blocked, SIGNAL) == 0
-                && install()
-                && libc::sigaltstack(&raw const new, &raw mut old_stack) == 0
+            libc::sigismember(&raw const blocked, SIGNAL) != 0
         };
-        ready.then(|| {
-            let old_target = TARGET.replace(Some(Arc::as_ptr(&target)));
-            Self { _target: target, old_target, _stack: stack, old_stack }
+        (!blocked && install()).then(|| {
+            STACK.with(|stack| _ = stack.get_or_init(Stack::offer));
+            Self { old_target: TARGET.replace(Some(Arc::as_ptr(&target))), _target: target }
         })
     }
 }
@@ -75,14 +104,19 @@ impl Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         TARGET.set(self.old_target);
-        // SAFETY: this is the thread that made it, since `stack_t` is not `Send`. Its earlier stack
-        // is the standard library's, which lasts until the thread's function has returned.
-        unsafe { libc::sigaltstack(&raw const self.old_stack, ptr::null_mut()) };
     }
 }
 
 /// `thread` must have made a [`Listener`]. Says whether the signal was sent.
 pub(crate) fn interrupt(thread: &Thread) -> bool {
+    send(thread.id)
+}
+
+pub(crate) fn interrupt_self() {
+    send(rustix::thread::gettid().as_raw_nonzero().get());
+}
+
+fn send(thread: libc::pid_t) -> bool {
     // The application may have put its own handler in since, which must not get our signals.
     if !install() {
         return false;
@@ -92,7 +126,7 @@ pub(crate) fn interrupt(thread: &Thread) -> bool {
         let mut info: libc::siginfo_t = std::mem::zeroed();
         (info.si_signo, info.si_code, info.si_errno) = (SIGNAL, libc::SI_QUEUE, OURS);
         let (call, process) = (libc::SYS_rt_tgsigqueueinfo, libc::getpid());
-        libc::syscall(call, process, thread.id, SIGNAL, &raw const info) == 0
+        libc::syscall(call, process, thread, SIGNAL, &raw const info) == 0
     }
 }
 
@@ -156,6 +190,10 @@ fn pass_on(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     PASSING_ON.set(inside);
 }
 
+/// The handler is the whole process's, so the tests that install it take turns.
+#[cfg(all(test, not(presync_loom)))]
+pub(crate) static IN_TEST: std::sync::Mutex<()> = std::sync::Mutex::new(());
+
 #[cfg(all(test, not(presync_loom)))]
 mod tests {
     use std::sync::atomic::AtomicUsize;
@@ -175,6 +213,7 @@ mod tests {
         extern "C" fn theirs(_: c_int) {
             THEIRS.fetch_add(1, SeqCst);
         }
+        let _alone = IN_TEST.lock();
         // SAFETY: the handler only adds to an atomic.
         unsafe { libc::signal(SIGNAL, theirs as extern "C" fn(_) as libc::sighandler_t) };
         let (ours, thread) = (Arc::new(AtomicUsize::new(0)), Thread::current());

@@ -6,11 +6,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use presync_sync::__host::{Critical, Lock, LockGuard, Time};
+use presync_sync::__host::{Lock, LockGuard, Time};
 use smallvec::SmallVec;
 
 use super::policy::{Call, Demand, Roster, Sites, Standing};
-use super::preemption::{Action, Guests, Means, Schedule};
+use super::preemption::{Action, Guests, Means, Schedule, uninterrupted};
 use super::queues::JobQueue;
 use super::signs::{Concern, Signs};
 use super::threads::{Crew, Slot, io};
@@ -202,9 +202,10 @@ impl Pool {
             return self.follow_priorities(state, actions);
         }
         if !actions.is_empty() {
-            let _critical = Critical::enter();
-            drop(state);
-            actions.drain(..).for_each(|action| self.act(action));
+            uninterrupted(|| {
+                drop(state);
+                actions.drain(..).for_each(|action| self.act(action));
+            });
         }
     }
 

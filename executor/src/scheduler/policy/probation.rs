@@ -26,23 +26,23 @@ impl Probation {
         Self { began: now, due: now + SOONEST_LOOK, used, sleeps }
     }
 
-    /// Says whether the thread is computing. `sleeps` costs much more to read than `used`.
+    /// If the thread is computing, its count of sleeps. That costs much more to read than `used`.
     pub(crate) fn look(
         &mut self,
         now: Time,
         used: Duration,
         sleeps: impl FnOnce() -> Option<u64>,
-    ) -> bool {
+    ) -> Option<u64> {
         let ran = used.saturating_sub(self.used);
         // One that has run for long may have begun to compute since it last slept.
         let patience = if ran < SOONEST_LOOK { now.since(self.began) / 4 } else { Duration::ZERO };
         self.due = now + patience.clamp(SOONEST_LOOK, RAREST_LOOK);
         if ran < COMPUTING {
-            return false;
+            return None;
         }
         self.used = used;
         let before = std::mem::replace(&mut self.sleeps, sleeps());
-        before.is_some() && before == self.sleeps
+        before.filter(|_| before == self.sleeps)
     }
 }
 
@@ -58,7 +58,7 @@ mod tests {
     fn only_a_thread_that_runs_without_sleeping_is_computing() {
         let mut probation = Probation::begin(at(0), Duration::ZERO, Some(7));
         let mut look = |millis, micros, sleeps| {
-            probation.look(at(millis), Duration::from_micros(micros), || sleeps)
+            probation.look(at(millis), Duration::from_micros(micros), || sleeps).is_some()
         };
         assert!(!look(1, 50, Some(7)), "it has only waited for a core");
         assert!(!look(2, 900, Some(8)), "it has slept");
@@ -71,11 +71,11 @@ mod tests {
         let mut probation = Probation::begin(at(0), Duration::ZERO, Some(0));
         let mut looks = 0;
         while probation.due < at(1000) {
-            assert!(!probation.look(probation.due, Duration::ZERO, || unreachable!()));
+            assert_eq!(probation.look(probation.due, Duration::ZERO, || unreachable!()), None);
             looks += 1;
         }
         assert!(looks < 70, "{looks}");
-        assert!(!probation.look(at(1020), Duration::from_millis(5), || Some(1)));
+        assert_eq!(probation.look(at(1020), Duration::from_millis(5), || Some(1)), None);
         assert_eq!(probation.due, at(1021));
     }
 }

@@ -10,15 +10,17 @@
 //! Only from `CLOSED` does `begin_opening` allow steering, and the time-out cannot leave `OPENING`.
 //! So a narrowed thread is always still in the handler, which widens it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use presync_sync::__host::atomic::{AtomicU32, Ordering::SeqCst};
 use presync_sync::__host::{Critical, foreign_task};
 
-use super::steering::Steering;
+use super::steering::{Model, Steering};
 use crate::os::signal::{self, Interruptible};
 use crate::os::{self, Cores};
+use crate::scheduler::now;
 use crate::scheduler::threads::{Kind, Native};
 
 const OPEN: u32 = 0;
@@ -28,6 +30,9 @@ const OPENING: u32 = 3;
 
 /// The monitor ends a pause much sooner, unless it needs a lock that the paused thread holds.
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// A thread that gets the request later has been waiting for its core, and others may have moved.
+const MOVE_WITHIN: Duration = Duration::from_millis(1);
 
 #[derive(Debug, Default)]
 pub(crate) struct Latch(AtomicU32);
@@ -91,24 +96,25 @@ pub(crate) struct Gate {
     pub(super) latch: Latch,
     /// Its handler is in place.
     pub(super) listens: AtomicBool,
-    steering: Option<Steering>,
-    /// It is to move off the cores in `avoid`.
-    moves: AtomicBool,
+    steering: Steering,
+    /// Until this time, it is to move off the cores in `avoid`.
+    moves_until: AtomicI64,
     avoid: [AtomicUsize; Cores::WORDS],
     /// The library's task that it was polling when it was last interrupted, or zero.
     pub(super) library_task: AtomicU64,
+    /// A guest whose count of sleeps is above this has stopped computing.
+    pub(super) sleeps: AtomicU64,
 }
 
 impl Gate {
-    /// Without a model for its affinity, the thread is never steered.
-    pub(super) fn new(model: Option<os::Thread>) -> Self {
-        Self { steering: model.map(Steering::new), ..Self::default() }
+    pub(super) fn new(model: Model) -> Self {
+        Self { steering: Steering::new(model), ..Self::default() }
     }
 
     /// For a thread that waits in our own code, and cannot go on until the caller lets it.
     pub(super) fn narrow(&self, thread: &os::Thread, avoid: &Cores, if_possible: Option<usize>) {
         if *avoid != Cores::NONE || if_possible.is_some() {
-            self.steering.iter().for_each(|steering| steering.narrow(thread, avoid, if_possible));
+            self.steering.narrow(thread, avoid, if_possible);
         }
     }
 
@@ -119,30 +125,50 @@ impl Gate {
     }
 
     pub(crate) fn widen(&self, thread: &os::Thread) {
-        self.steering.iter().for_each(|steering| steering.widen(thread));
+        self.steering.widen(thread);
     }
 }
 
 impl Native {
     /// Says whether it was signalled. A signal could cut short a call that it is asleep in.
     pub(super) fn interrupt_if_running(&self) -> bool {
-        self.gate.listens.load(SeqCst)
-            && self.os.sight().is_some_and(|sighting| sighting.runnable)
-            && signal::interrupt(&self.os)
+        let runs = || match self.kind {
+            Kind::Guest => self.still_computes(),
+            _ => self.os.sight().is_some_and(|sighting| sighting.runnable),
+        };
+        self.gate.listens.load(SeqCst) && runs() && signal::interrupt(&self.os)
+    }
+
+    /// A guest that has slept may be making one short call after another, and stops listening.
+    fn still_computes(&self) -> bool {
+        let computes = self.os.sleeps().is_some_and(|count| count <= self.gate.sleeps.load(SeqCst));
+        self.gate.listens.fetch_and(computes, SeqCst);
+        computes
     }
 
     pub(super) fn ask_to_move(&self, avoid: &Cores) {
-        let Gate { steering, moves, .. } = &self.gate;
-        if steering
-            .as_ref()
-            .is_some_and(|steering| steering.choose(&self.os, avoid, None).is_some())
-        {
+        let Gate { steering, moves_until, .. } = &self.gate;
+        if steering.choose(&self.os, avoid, None).is_some() {
             self.gate.avoid.iter().zip(avoid.0).for_each(|(word, cores)| word.store(cores, SeqCst));
-            moves.store(true, SeqCst);
+            moves_until.store((now() + MOVE_WITHIN).nanos(), SeqCst);
             if !self.interrupt_if_running() {
-                moves.store(false, SeqCst);
+                moves_until.store(0, SeqCst);
             }
         }
+    }
+}
+
+thread_local!(static PUT_OFF: Cell<Option<bool>> = const { Cell::new(None) });
+
+/// Runs `work`, for which others wait, and only then does what a signal has asked meanwhile. That is
+/// no rare case: a thread that wakes a job may lose its core in that very call.
+pub(in crate::scheduler) fn uninterrupted(work: impl FnOnce()) {
+    PUT_OFF.set(Some(false));
+    let critical = Critical::enter();
+    work();
+    drop(critical);
+    if PUT_OFF.take() == Some(true) {
+        signal::interrupt_self();
     }
 }
 
@@ -153,7 +179,10 @@ impl Interruptible for Native {
             // It reads a cell in a thread-local that tokio has long since set up.
             gate.library_task.store(foreign_task().unwrap_or(0), SeqCst);
         }
-        let moves = gate.moves.swap(false, SeqCst);
+        if Critical::is_entered() && PUT_OFF.get().is_some() {
+            return PUT_OFF.set(Some(true));
+        }
+        let moves = now().nanos() < gate.moves_until.swap(0, SeqCst);
         if Critical::is_entered() {
             // Others need what it holds. The monitor will try again.
             return gate.latch.decline();
@@ -164,5 +193,49 @@ impl Interruptible for Native {
         gate.latch.wait();
         gate.widen(&self.os);
         self.slot.get().inspect(|slot| slot.set_core(os::current_core()));
+    }
+}
+
+#[cfg(all(test, target_os = "linux", not(presync_loom)))]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Instant;
+
+    use super::*;
+
+    /// The calling thread, until the rest is dropped.
+    fn listening(kind: Kind) -> (Arc<Native>, impl Sized) {
+        let alone = signal::IN_TEST.lock();
+        let native = Native::new(kind, os::Thread::current(), Gate::default());
+        native.gate.listens.store(true, SeqCst);
+        let listener = signal::Listener::new(Arc::clone(&native) as _).unwrap();
+        (native, (listener, alone))
+    }
+
+    #[test]
+    fn a_pause_that_comes_while_others_are_being_woken_begins_afterwards() {
+        let (native, _listening) = listening(Kind::Own);
+        let mut woken = Instant::now();
+        uninterrupted(|| {
+            assert!(native.gate.latch.close() && native.interrupt_if_running());
+            assert!(native.gate.latch.is_closed());
+            woken = Instant::now();
+        });
+        // Nobody resumes it, so it waits as long as it can.
+        assert!(woken.elapsed() >= LONGEST_PAUSE);
+    }
+
+    #[test]
+    fn a_guest_that_has_slept_is_not_signalled() {
+        let (native, _listening) = listening(Kind::Guest);
+        let signalled_after = |sleep: Duration| {
+            native.gate.listens.store(true, SeqCst);
+            native.gate.sleeps.store(os::own_sleeps().unwrap(), SeqCst);
+            std::thread::sleep(sleep);
+            native.interrupt_if_running()
+        };
+        // The kernel may now and then make any thread sleep, or let a sleep pass unslept.
+        assert!((0..100).any(|_| signalled_after(Duration::ZERO)));
+        assert!((0..100).any(|_| !signalled_after(Duration::from_millis(1))));
     }
 }

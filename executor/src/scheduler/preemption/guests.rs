@@ -2,10 +2,10 @@
 //!
 //! Most such calls sleep, there may be hundreds, and a signal could fail their system calls. So
 //! a guest is only listed at first. The monitor puts it on the roster once it has gone a while
-//! without sleeping, and takes it off when it finds it asleep.
+//! without sleeping, and takes it off once it is found to have slept.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicI64, AtomicUsize};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use slab::Slab;
 use crate::os;
 use crate::os::signal::{Interruptible, Listener};
 use crate::scheduler::policy::{Entry, Probation, SOONEST_LOOK, Standing};
-use crate::scheduler::threads::{Kind, Native};
+use crate::scheduler::threads::{Kind, Native, io};
 use crate::scheduler::{Origin, Pool, now};
 
 /// Guests are looked at for this long after a job's poll, or up to twice as long.
@@ -48,7 +48,7 @@ impl Guest {
     }
 
     /// From here on it has its job's deadline, which is that of whoever awaits it.
-    fn join_roster(&self, job: &Job, now: Time) -> bool {
+    fn join_roster(&self, job: &Job, sleeps: u64, now: Time) -> bool {
         let Some(thread) = self.pool.enrol(&self.native, None) else { return false };
         let (mut state, slot) = (self.pool.lock(), self.pool.slot(thread));
         let mut queue = slot.lock();
@@ -60,6 +60,8 @@ impl Guest {
         slot.set_stamp(now);
         slot.expect_end(now);
         self.thread.store(thread, Relaxed);
+        self.native.gate.sleeps.store(sleeps, SeqCst);
+        self.native.gate.listens.store(true, SeqCst);
         state.roster.stand(thread, Some(Standing::Aside));
         self.pool.unlock(state, Origin::Elsewhere);
         true
@@ -68,6 +70,7 @@ impl Guest {
     fn leave_roster(&self) {
         let Some(thread) = self.thread() else { return };
         self.thread.store(Pool::INBOX, Relaxed);
+        self.native.gate.listens.store(false, SeqCst);
         self.pool.slot(thread).lock().set_running(None, Time::NEVER);
         self.pool.discharge(thread);
     }
@@ -75,7 +78,11 @@ impl Guest {
 
 impl Interruptible for Guest {
     fn interrupted(&self) {
+        // Its sleeps in here do not count against it.
+        let (allowed, sleeps) = (&self.native.gate.sleeps, || os::own_sleeps().unwrap_or_default());
+        let (was_allowed, before) = (allowed.swap(u64::MAX, SeqCst), sleeps());
         self.native.interrupted();
+        allowed.store(was_allowed.saturating_add(sleeps().saturating_sub(before)), SeqCst);
         self.thread().inspect(|&thread| self.pool.slot(thread).set_core(os::current_core()));
     }
 }
@@ -101,10 +108,11 @@ impl Pool {
         thread_local!(static THREAD: os::Thread = os::Thread::current());
 
         let Some(gate) = self.gate_for_guest() else { return work() };
+        io::leave();
         let native = Native::new(Kind::Guest, THREAD.with(os::Thread::clone), gate);
         let guest = Arc::new(Guest { pool: Arc::clone(self), native, thread: Self::INBOX.into() });
         let Some(_listener) = Listener::new(Arc::clone(&guest) as _) else { return work() };
-        guest.native.gate.listens.store(true, Relaxed);
+
         let now = now();
         let probation = Probation::begin(now, guest.native.os.clock.read(), os::own_sleeps());
         let _stay = Stay(self, self.guests.list.lock().insert(Listed { guest, job, probation }));
@@ -115,7 +123,7 @@ impl Pool {
         work();
     }
 
-    /// A job begins a poll that may be long. Without any, guests cost the monitor nothing.
+    /// A job is in a poll that may be long. Without any, guests cost the monitor nothing.
     #[inline]
     pub(in crate::scheduler) fn note_job(&self, now: Time) {
         if now + WATCH_FOR > self.guests.watched_until() {
@@ -132,16 +140,18 @@ impl Pool {
         for (_, Listed { guest, job, probation }) in self.guests.list.lock().iter_mut() {
             let os = &guest.native.os;
             if let Some(thread) = guest.thread() {
-                let asleep = |entry: &mut Entry| !entry.wants_core && !entry.paused;
-                if !self.lock().roster.get(thread).is_some_and(asleep) {
+                let listens = guest.native.gate.listens.load(SeqCst);
+                let stays = |entry: &mut Entry| entry.paused || (listens && entry.wants_core);
+                if self.lock().roster.get(thread).is_some_and(stays) {
                     continue;
                 }
                 guest.leave_roster();
                 *probation = Probation::begin(now, os.clock.read(), None);
             } else if watched
                 && probation.due <= now
-                && probation.look(now, os.clock.read(), || os.sleeps())
-                && guest.join_roster(job, now)
+                && probation
+                    .look(now, os.clock.read(), || os.sleeps())
+                    .is_some_and(|sleeps| guest.join_roster(job, sleeps, now))
             {
                 continue;
             }

@@ -55,6 +55,9 @@ impl Memory {
         self.seen.extend(state.roster.entries.iter().map(|entry| (*entry, native(entry))));
         drop(state);
 
+        if self.seen.iter().any(|seen| !seen.0.deadline.is_never()) {
+            pool.note_job(now);
+        }
         let tokio =
             shared.tokio.get().filter(|_| self.seen.iter().any(|seen| seen.1.kind == Kind::Io));
         let libraries =
@@ -108,6 +111,10 @@ impl Look<'_> {
         let (pool, thread) = (self.pool, seen.thread);
         let (slot, real_time) = (pool.slot(thread), state.means.is_real_time());
         let Some(entry) = state.roster.get(thread) else { return };
+        if !std::ptr::eq(native, &**state.crew.native(thread)) {
+            // Another thread has the slot by now.
+            return;
+        }
         let lasted =
             if entry.serial == seen.serial { watch.lasted(slot, self.now) } else { Duration::ZERO };
         let asleep =

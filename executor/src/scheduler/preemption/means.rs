@@ -7,6 +7,7 @@ use presync_sync::__host::Time;
 
 use super::Gate;
 use super::priorities::Priorities;
+use super::steering::Model;
 use crate::os::signal::Listener;
 use crate::os::{self, Cores, Slice};
 use crate::scheduler::policy::{Plan, Roster};
@@ -34,8 +35,7 @@ pub(crate) struct Means {
     standbys: bool,
     short_slices: bool,
     pub(super) pauses: bool,
-    /// See [`Steering`](super::steering::Steering).
-    model: Option<os::Thread>,
+    model: Model,
     pub(super) plan: Plan,
     /// When a job last began on a crowded core.
     pub(super) crowded_at: Time,
@@ -49,7 +49,7 @@ impl Means {
             standbys: config.standbys > 0,
             short_slices: false,
             pauses: false,
-            model: None,
+            model: Model::default(),
             plan: Plan::new(config.threads() + config.io_threads() + config.guests()),
             crowded_at: Time::DAWN,
         }
@@ -94,7 +94,8 @@ impl Pool {
         if self.config.preemption == Preemption::Auto {
             let thread = os::Thread::current();
             let (short_slices, means) = (thread.has_short_slice(), &mut self.lock().means);
-            (means.short_slices, means.model) = (short_slices, Some(thread));
+            means.short_slices = short_slices;
+            means.model.get_or_init(|| thread);
         }
     }
 

@@ -20,9 +20,9 @@ mod steering;
 mod turns;
 mod watch;
 
-pub(super) use gate::Gate;
 #[cfg(all(test, presync_loom))]
 pub(super) use gate::Latch;
+pub(super) use gate::{Gate, uninterrupted};
 pub(super) use guests::Guests;
 pub(super) use means::{Action, Means};
 pub(super) use monitor::Schedule;

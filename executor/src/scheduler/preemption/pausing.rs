@@ -75,11 +75,13 @@ impl Pool {
         }
         let State { roster, means, crew, .. } = state;
         means.plan.make(roster, starter);
+        let overfull = roster.is_overfull();
         for (entry, verdict) in roster.entries.iter_mut().zip(&means.plan.verdicts) {
             let native = crew.native(entry.thread);
             match verdict {
-                // A brief poll ends sooner than a signal arrives.
-                _ if entry.brief || entry.paused => {}
+                _ if entry.paused => {}
+                // It gives up its place sooner than a signal arrives.
+                Verdict::Pause if entry.brief && overfull => {}
                 Verdict::Pause if native.gate.latch.close() => {
                     entry.paused = true;
                     actions.push(Action::Pause(Arc::clone(native)));
@@ -111,6 +113,9 @@ impl Pool {
                     // It is not known where the kernel will put it.
                     self.slot(entry.thread).set_core(None);
                     actions.push(Action::Resume(Arc::clone(native), means.plan.taken));
+                } else if entry.core.is_some_and(|core| means.plan.taken.contains(core)) {
+                    // It never reached the handler, and is still in the way.
+                    actions.push(Action::Move(Arc::clone(native), means.plan.taken));
                 }
             }
         }
@@ -141,6 +146,7 @@ mod tests {
     #[test]
     fn a_brief_job_is_checked_on_if_it_shares_a_core() {
         static STOP: AtomicBool = AtomicBool::new(false);
+        let _alone = os::signal::IN_TEST.lock();
         let runtime = crate::Builder::new().worker_threads(1).build().unwrap();
         let (long, (tell, told)) = (Duration::from_secs(100), mpsc::channel());
         let is_checked_on = || {
@@ -156,7 +162,9 @@ mod tests {
         let began = tell.clone();
         runtime.spawn(async move {
             began.send(true).unwrap();
-            while !STOP.load(SeqCst) {}
+            while !STOP.load(SeqCst) {
+                std::hint::spin_loop();
+            }
         });
         told.recv_timeout(long).unwrap();
         let beside_a_poll = is_checked_on();

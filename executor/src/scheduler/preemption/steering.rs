@@ -7,17 +7,22 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use std::sync::{Arc, OnceLock};
+
 use crate::os::{self, Cores};
 
-#[derive(Debug)]
+/// A thread that is never steered, whose affinity shows what the outside world has asked for.
+/// Without one, no thread is steered.
+pub(super) type Model = Arc<OnceLock<os::Thread>>;
+
+#[derive(Debug, Default)]
 pub(super) struct Steering {
-    /// A thread that is never steered, whose affinity shows what the outside world has asked for.
-    model: os::Thread,
+    model: Model,
     narrowed: AtomicBool,
 }
 
 impl Steering {
-    pub(super) fn new(model: os::Thread) -> Self {
+    pub(super) fn new(model: Model) -> Self {
         Self { model, narrowed: AtomicBool::new(false) }
     }
 
@@ -29,10 +34,10 @@ impl Steering {
         avoid: &Cores,
         if_possible: Option<usize>,
     ) -> Option<Cores> {
-        let allowed = thread.affinity()?;
+        let (model, allowed) = (self.model.get()?, thread.affinity()?);
         let rest = allowed.without(avoid)?;
         let rest = rest.without(&if_possible.into_iter().collect()).unwrap_or(rest);
-        (rest != allowed && self.model.affinity() == Some(allowed)).then_some(rest)
+        (rest != allowed && model.affinity() == Some(allowed)).then_some(rest)
     }
 
     /// `thread` must call [`Steering::widen`] before it next runs a task's code.
@@ -53,7 +58,7 @@ impl Steering {
         let mut mask = Cores::ALL;
         for _ in 0..4 {
             let _ = thread.set_affinity(&mask);
-            match self.model.affinity() {
+            match self.model.get().and_then(os::Thread::affinity) {
                 Some(model) if thread.affinity() != Some(model) => mask = model,
                 _ => return,
             }

@@ -220,9 +220,9 @@ impl Pool {
         });
         let cores = in_the_way.filter_map(|entry| self.slot(entry.thread).core()).collect();
         // A waker that lost its core to the job would wait for a tick, and the IO thread must not.
-        let waker = match (call, origin) {
-            (_, Origin::Timer) => None,
-            (Call::ToPreempt, _) | (_, Origin::Driver) => os::current_core(),
+        let waker = match origin {
+            Origin::Timer => None,
+            _ if takes_core || origin == Origin::Driver => os::current_core(),
             _ => {
                 let io =
                     state.roster.entries.iter().find(|entry| entry.standing == Standing::Library);

@@ -165,9 +165,9 @@ pub(crate) fn await_workers(pool: &Pool) {
     }
 }
 
-/// For a thread of tokio's that is ending.
+/// For a thread of tokio's that is ending, or has gone on to blocking calls.
 pub(crate) fn leave() {
-    drop(WORKER.take());
+    WORKER.take().inspect(|worker| worker.pool().set_slice(&worker.native, Slice::Default));
 }
 
 /// The role goes with the sleep, since tokio's `block_in_place` moves a worker to another thread.

@@ -32,14 +32,11 @@ impl Worker {
             let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
                 return;
             };
-            let old = History::of(task);
-            let new = match worker.timed_from.get() {
-                Some(began) => worker.learn(task, now().since(began)),
-                None if worker.slot().has_overrun() => old.after(Duration::MAX),
-                None if old.is_unknown() => History::BRIEF,
-                None => return,
-            };
-            new.save(task);
+            match worker.poll_so_far() {
+                Some(poll) => worker.learn(task, poll).save(task),
+                None if History::of(task).is_unknown() => History::BRIEF.save(task),
+                None => {}
+            }
         });
     }
 
@@ -51,11 +48,17 @@ impl Worker {
                 return;
             };
             worker.ending.set(true);
-            if let Some(began) = worker.timed_from.get().filter(|_| History::of(task).is_unknown())
-            {
-                worker.learn(task, now().since(began));
+            if History::of(task).is_unknown() {
+                worker.poll_so_far().map(|poll| worker.learn(task, poll));
             }
         });
+    }
+
+    /// `None` for an untimed poll, unless the monitor has seen it go on.
+    #[inline]
+    fn poll_so_far(&self) -> Option<Duration> {
+        let overran = || self.slot().has_overrun().then(|| self.slot().stamp());
+        self.timed_from.get().or_else(overran).map(|began| now().since(began))
     }
 
     /// The task's history with one more poll. A job's first is also its spawn site's to remember.
@@ -83,7 +86,8 @@ mod tests {
 
     #[test]
     fn a_new_job_is_expected_to_be_long_if_those_from_its_site_were() {
-        let runtime = crate::Builder::new().worker_threads(1).build().unwrap();
+        let runtime =
+            crate::Builder::new().worker_threads(1).pause_by_signal(false).build().unwrap();
         let job = || async {
             let began = Instant::now();
             while began.elapsed() < Duration::from_millis(2) {}
