@@ -135,7 +135,6 @@ type PresyncLock = Option<Arc<presync::sync::Mutex<()>>>;
 fn busy_presync(preemption: Preemption, lock: &PresyncLock) -> Option<presync::Runtime> {
     let runtime =
         presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().ok()?;
-
     for lock in std::iter::repeat_n(lock.clone(), 4) {
         runtime.spawn(async move {
             loop {

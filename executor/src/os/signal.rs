@@ -88,16 +88,20 @@ pub(crate) struct Listener {
 impl Listener {
     /// `None` if the application blocks the signal, and so may be waiting for it elsewhere.
     pub(crate) fn new(target: Arc<dyn Interruptible>) -> Option<Self> {
-        // SAFETY: a zeroed set is valid, and the pointers are to it or null.
-        let blocked = unsafe {
-            let mut blocked: libc::sigset_t = std::mem::zeroed();
-            libc::pthread_sigmask(libc::SIG_BLOCK, ptr::null(), &raw mut blocked);
-            libc::sigismember(&raw const blocked, SIGNAL) != 0
-        };
-        (!blocked && install()).then(|| {
+        let known = STACK.with(|stack| stack.get().is_some());
+        (known || (!is_blocked() && install())).then(|| {
             STACK.with(|stack| _ = stack.get_or_init(Stack::offer));
             Self { old_target: TARGET.replace(Some(Arc::as_ptr(&target))), _target: target }
         })
+    }
+}
+
+fn is_blocked() -> bool {
+    // SAFETY: a zeroed set is valid, and the pointers are to it or null.
+    unsafe {
+        let mut blocked: libc::sigset_t = std::mem::zeroed();
+        libc::pthread_sigmask(libc::SIG_BLOCK, ptr::null(), &raw mut blocked);
+        libc::sigismember(&raw const blocked, SIGNAL) != 0
     }
 }
 

@@ -10,7 +10,7 @@ use presync_sync::__host::{Lock, LockGuard, Time};
 use smallvec::SmallVec;
 
 use super::policy::{Call, Demand, Roster, Sites, Standing};
-use super::preemption::{Action, Guests, Means, Schedule, uninterrupted};
+use super::preemption::{Action, Guests, Means, Model, Schedule, uninterrupted};
 use super::queues::JobQueue;
 use super::signs::{Concern, Signs};
 use super::threads::{Crew, Slot, io};
@@ -79,7 +79,8 @@ pub(crate) struct Pool {
     pub(super) slots_used: AtomicUsize,
     pub(super) monitor: CachePadded<Schedule>,
     pub(super) io: io::Shared,
-    pub(super) guests: Guests,
+    pub(super) model: Model,
+    pub(super) guests: CachePadded<Guests>,
     pub(super) sites: CachePadded<Sites>,
     pub(super) stalls: AtomicU64,
 }
@@ -122,7 +123,8 @@ impl Pool {
             slots_used: AtomicUsize::new(1 + config.threads()),
             monitor: Schedule::default().into(),
             io: io::Shared::default(),
-            guests: Guests::default(),
+            model: Model::default(),
+            guests: CachePadded::default(),
             sites: CachePadded::default(),
             stalls: AtomicU64::new(0),
         };

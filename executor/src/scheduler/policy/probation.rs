@@ -35,7 +35,7 @@ impl Probation {
     ) -> Option<u64> {
         let ran = used.saturating_sub(self.used);
         // One that has run for long may have begun to compute since it last slept.
-        let patience = if ran < SOONEST_LOOK { now.since(self.began) / 4 } else { Duration::ZERO };
+        let patience = if ran < SOONEST_LOOK { now.since(self.began) } else { Duration::ZERO };
         self.due = now + patience.clamp(SOONEST_LOOK, RAREST_LOOK);
         if ran < COMPUTING {
             return None;
@@ -74,7 +74,7 @@ mod tests {
             assert_eq!(probation.look(probation.due, Duration::ZERO, || unreachable!()), None);
             looks += 1;
         }
-        assert!(looks < 70, "{looks}");
+        assert!(looks < 60, "{looks}");
         assert_eq!(probation.look(at(1020), Duration::from_millis(5), || Some(1)), None);
         assert_eq!(probation.due, at(1021));
     }

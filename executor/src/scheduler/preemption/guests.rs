@@ -4,6 +4,7 @@
 //! a guest is only listed at first. The monitor puts it on the roster once it has gone a while
 //! without sleeping, and takes it off once it is found to have slept.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicI64, AtomicUsize};
@@ -18,6 +19,7 @@ use crate::scheduler::policy::{Entry, Probation, SOONEST_LOOK, Standing};
 use crate::scheduler::threads::{Kind, Native, io};
 use crate::scheduler::{Origin, Pool, now};
 
+const SHORT_CALL: Duration = Duration::from_micros(100);
 /// Guests are looked at for this long after a job's poll, or up to twice as long.
 const WATCH_FOR: Duration = Duration::from_secs(1);
 
@@ -105,22 +107,31 @@ impl Pool {
                 drop(list);
             }
         }
-        thread_local!(static THREAD: os::Thread = os::Thread::current());
+        thread_local! {
+            static THREAD: os::Thread = os::Thread::current();
+            static LAST_WAS_SHORT: Cell<bool> = const { Cell::new(false) };
+        }
 
-        let Some(gate) = self.gate_for_guest() else { return work() };
+        if !self.may_pause() {
+            return work();
+        }
         io::leave();
-        let native = Native::new(Kind::Guest, THREAD.with(os::Thread::clone), gate);
+        let native = Native::new(Kind::Guest, THREAD.with(os::Thread::clone), self.gate());
         let guest = Arc::new(Guest { pool: Arc::clone(self), native, thread: Self::INBOX.into() });
         let Some(_listener) = Listener::new(Arc::clone(&guest) as _) else { return work() };
-
-        let now = now();
-        let probation = Probation::begin(now, guest.native.os.clock.read(), os::own_sleeps());
+        let began = now();
+        // These readings save the monitor a look, but would slow a run of short calls by a third.
+        let probation = match LAST_WAS_SHORT.get() {
+            true => Probation::begin(began, Duration::ZERO, None),
+            false => Probation::begin(began, guest.native.os.clock.read(), os::own_sleeps()),
+        };
         let _stay = Stay(self, self.guests.list.lock().insert(Listed { guest, job, probation }));
         // `note_job` writes this and then locks the list, so one of the two asks for the look.
-        if now < self.guests.watched_until() {
+        if began < self.guests.watched_until() {
             self.monitor.look_at_guests_by(probation.due);
         }
         work();
+        LAST_WAS_SHORT.set(now().since(began) < SHORT_CALL);
     }
 
     /// A job is in a poll that may be long. Without any, guests cost the monitor nothing.

@@ -7,7 +7,6 @@ use presync_sync::__host::Time;
 
 use super::Gate;
 use super::priorities::Priorities;
-use super::steering::Model;
 use crate::os::signal::Listener;
 use crate::os::{self, Cores, Slice};
 use crate::scheduler::policy::{Plan, Roster};
@@ -35,7 +34,6 @@ pub(crate) struct Means {
     standbys: bool,
     short_slices: bool,
     pub(super) pauses: bool,
-    model: Model,
     pub(super) plan: Plan,
     /// When a job last began on a crowded core.
     pub(super) crowded_at: Time,
@@ -49,7 +47,6 @@ impl Means {
             standbys: config.standbys > 0,
             short_slices: false,
             pauses: false,
-            model: Model::default(),
             plan: Plan::new(config.threads() + config.io_threads() + config.guests()),
             crowded_at: Time::DAWN,
         }
@@ -93,26 +90,22 @@ impl Pool {
     pub(crate) fn probe(&self) {
         if self.config.preemption == Preemption::Auto {
             let thread = os::Thread::current();
-            let (short_slices, means) = (thread.has_short_slice(), &mut self.lock().means);
-            means.short_slices = short_slices;
-            means.model.get_or_init(|| thread);
+            self.lock().means.short_slices = thread.has_short_slice();
+            self.model.get_or_init(|| thread);
         }
     }
 
     pub(in crate::scheduler) fn gate(&self) -> Gate {
-        Gate::new(self.lock().means.model.clone())
+        Gate::new(Arc::clone(&self.model))
     }
 
-    /// `None` if nothing is paused.
-    pub(super) fn gate_for_guest(&self) -> Option<Gate> {
-        let means = &self.lock().means;
-        means.pauses.then(|| Gate::new(means.model.clone()))
+    pub(super) fn may_pause(&self) -> bool {
+        self.config.preemption == Preemption::Auto && self.config.signals
     }
 
     /// Lets the calling thread be paused, if that is wanted and possible.
     pub(in crate::scheduler) fn listen(&self, native: &Arc<Native>) -> Option<Listener> {
-        let wanted = self.config.preemption == Preemption::Auto && self.config.signals;
-        let listener = (wanted && native.os.sight().is_some())
+        let listener = (self.may_pause() && native.os.sight().is_some())
             .then(|| Listener::new(Arc::clone(native) as _))??;
         native.gate.listens.store(true, SeqCst);
         let mut state = self.lock();

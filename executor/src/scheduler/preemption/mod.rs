@@ -27,3 +27,4 @@ pub(super) use guests::Guests;
 pub(super) use means::{Action, Means};
 pub(super) use monitor::Schedule;
 pub(crate) use monitor::monitor;
+pub(super) use steering::Model;

@@ -13,7 +13,7 @@ use crate::os::{self, Cores};
 
 /// A thread that is never steered, whose affinity shows what the outside world has asked for.
 /// Without one, no thread is steered.
-pub(super) type Model = Arc<OnceLock<os::Thread>>;
+pub(crate) type Model = Arc<OnceLock<os::Thread>>;
 
 #[derive(Debug, Default)]
 pub(super) struct Steering {
