@@ -13,8 +13,8 @@ use std::time::Duration;
 use presync_sync::__host::{Job, Lock, Time};
 use slab::Slab;
 
-use crate::os;
 use crate::os::signal::{Interruptible, Listener};
+use crate::os::{self, Cores};
 use crate::scheduler::policy::{Entry, Probation, SOONEST_LOOK, Standing};
 use crate::scheduler::threads::{Kind, Native, io};
 use crate::scheduler::{Origin, Pool, now};
@@ -76,6 +76,20 @@ impl Guest {
         self.pool.slot(thread).lock().set_running(None, Time::NEVER);
         self.pool.discharge(thread);
     }
+
+    /// Called by its own thread, which the kernel may have woken on a more urgent job's core.
+    fn keep_out_of_the_way(&self, job: &Job) {
+        let mut state = self.pool.lock();
+        self.pool.refresh(&mut state.roster);
+        let ahead =
+            |entry: &&Entry| entry.contends() && !entry.brief && entry.deadline < job.urgency();
+        let taken: Cores =
+            state.roster.entries.iter().filter(ahead).filter_map(|entry| entry.core).collect();
+        drop(state);
+        if os::current_core().is_some_and(|core| taken.contains(core)) {
+            self.native.gate.move_off(&self.native.os, &taken);
+        }
+    }
 }
 
 impl Interruptible for Guest {
@@ -120,10 +134,12 @@ impl Pool {
         let guest = Arc::new(Guest { pool: Arc::clone(self), native, thread: Self::INBOX.into() });
         let Some(_listener) = Listener::new(Arc::clone(&guest) as _) else { return work() };
         let began = now();
-        // These readings save the monitor a look, but would slow a run of short calls by a third.
-        let probation = match LAST_WAS_SHORT.get() {
-            true => Probation::begin(began, Duration::ZERO, None),
-            false => Probation::begin(began, guest.native.os.clock.read(), os::own_sleeps()),
+        // A run of short calls is spared the precautions, which would slow it by a third.
+        let probation = if LAST_WAS_SHORT.get() {
+            Probation::begin(began, Duration::ZERO, None)
+        } else {
+            guest.keep_out_of_the_way(&job);
+            Probation::begin(began, guest.native.os.clock.read(), os::own_sleeps())
         };
         let _stay = Stay(self, self.guests.list.lock().insert(Listed { guest, job, probation }));
         // `note_job` writes this and then locks the list, so one of the two asks for the look.

@@ -44,11 +44,22 @@ impl Worker {
             pool.monitor.check_by(at, !self.checked_on.replace(true));
         }
     }
+
+    /// Gives this thread a core of its own for a poll that it knows to be long.
+    pub(in crate::scheduler) fn clear_core(&self) {
+        let pool = self.pool();
+        if self.checked_on.take() {
+            // That look could take this thread's core before it has sent its signals.
+            pool.monitor.look_by(now() + FIRST_TURN);
+            pool.monitor.end_check();
+        }
+        pool.clear_core(self.index());
+    }
 }
 
 impl Pool {
-    /// Gives `thread`, which is the caller, a core of its own for a poll that it knows to be long.
-    pub(in crate::scheduler) fn clear_core(&self, thread: usize) {
+    /// `thread` is the caller.
+    fn clear_core(&self, thread: usize) {
         let (mut state, mut actions) = (self.lock(), Actions::new());
         self.refresh(&mut state.roster);
         self.carry_out_plan(&mut state, Some(thread), &mut actions);

@@ -266,7 +266,7 @@ impl Worker {
         let (history, deadline) = (self.expected(task), slot.deadline());
         let (long, background) = (history.is_long(), deadline.is_never());
         if long && !background {
-            pool.clear_core(self.index);
+            self.clear_core();
         }
         // A short slice wins a core on waking, and would keep others from winning it in turn.
         if long || (background && !slot.is_brief()) {
