@@ -94,6 +94,8 @@ impl Latch {
 #[derive(Debug, Default)]
 pub(crate) struct Gate {
     pub(super) latch: Latch,
+    /// A hint that the latch has been closed, and no signal sent since.
+    unsignalled: AtomicBool,
     /// Its handler is in place.
     pub(super) listens: AtomicBool,
     steering: Steering,
@@ -109,6 +111,17 @@ pub(crate) struct Gate {
 impl Gate {
     pub(super) fn new(model: Model) -> Self {
         Self { steering: Steering::new(model), ..Self::default() }
+    }
+
+    /// Says whether [`Native::signal_pause`] must follow.
+    pub(super) fn close(&self) -> bool {
+        let closed = self.latch.close();
+        self.unsignalled.fetch_or(closed, SeqCst);
+        closed
+    }
+
+    pub(super) fn is_unsignalled(&self) -> bool {
+        self.unsignalled.load(SeqCst)
     }
 
     /// For a thread that waits in our own code, and cannot go on until the caller lets it.
@@ -137,6 +150,15 @@ impl Native {
             _ => self.os.sight().is_some_and(|sighting| sighting.runnable),
         };
         self.gate.listens.load(SeqCst) && runs() && signal::interrupt(&self.os)
+    }
+
+    /// More than one thread may do this for one pause, and one may do it late.
+    pub(super) fn signal_pause(&self) {
+        let Gate { latch, unsignalled, .. } = &self.gate;
+        if latch.is_closed() && !latch.is_waited_at() && !self.interrupt_if_running() {
+            latch.decline();
+        }
+        unsignalled.store(false, SeqCst);
     }
 
     /// A guest that has slept may be making one short call after another, and stops listening.

@@ -134,11 +134,7 @@ impl Pool {
             }
             Action::Lengthen(native) => self.set_slice(&native, Slice::Default),
             Action::CallIo => self.io.call(),
-            Action::Pause(native) => {
-                if !native.interrupt_if_running() {
-                    native.gate.latch.decline();
-                }
-            }
+            Action::Pause(native) => native.signal_pause(),
             Action::Resume(native, avoid) => {
                 native.gate.narrow(&native.os, &avoid, None);
                 native.gate.latch.finish_opening();

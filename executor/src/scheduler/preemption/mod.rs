@@ -14,6 +14,8 @@ mod look;
 mod means;
 mod monitor;
 mod pausing;
+#[cfg(all(test, target_os = "linux", not(presync_loom)))]
+mod pausing_tests;
 mod priorities;
 mod stalls;
 mod steering;

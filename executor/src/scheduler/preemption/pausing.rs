@@ -90,10 +90,14 @@ impl Pool {
         for (entry, verdict) in roster.entries.iter_mut().zip(&means.plan.verdicts) {
             let native = crew.native(entry.thread);
             match verdict {
+                // Whoever was to signal it may have lost its core first, even to that very poll.
+                _ if entry.paused && starter.is_none() && native.gate.is_unsignalled() => {
+                    actions.push(Action::Pause(Arc::clone(native)));
+                }
                 _ if entry.paused => {}
                 // It gives up its place sooner than a signal arrives.
                 Verdict::Pause if entry.brief && overfull => {}
-                Verdict::Pause if native.gate.latch.close() => {
+                Verdict::Pause if native.gate.close() => {
                     entry.paused = true;
                     actions.push(Action::Pause(Arc::clone(native)));
                 }
@@ -141,45 +145,5 @@ impl Pool {
                 state.crew.native(thread).gate.latch.decline();
             }
         }
-    }
-}
-
-#[cfg(all(test, target_os = "linux", not(presync_loom)))]
-mod tests {
-    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-    use std::sync::mpsc;
-    use std::time::Duration;
-
-    use super::*;
-    use crate::scheduler::policy::History;
-
-    /// Without the check, a later look still pauses the rival, so only the delay would show.
-    #[test]
-    fn a_brief_job_is_checked_on_if_it_shares_a_core() {
-        static STOP: AtomicBool = AtomicBool::new(false);
-        let _alone = os::signal::IN_TEST.lock();
-        let runtime = crate::Builder::new().worker_threads(1).build().unwrap();
-        let (long, (tell, told)) = (Duration::from_secs(100), mpsc::channel());
-        let is_checked_on = || {
-            let tell = tell.clone();
-            runtime.spawn_with_deadline(long, async move {
-                Job::with_current(|job| History::BRIEF.save(job.unwrap()));
-                crate::time::sleep(Duration::from_millis(20)).await;
-                tell.send(Worker::with(|worker| worker.unwrap().checked_on.get())).unwrap();
-            });
-            told.recv_timeout(long).unwrap()
-        };
-        let alone = is_checked_on();
-        let began = tell.clone();
-        runtime.spawn(async move {
-            began.send(true).unwrap();
-            while !STOP.load(SeqCst) {
-                std::hint::spin_loop();
-            }
-        });
-        told.recv_timeout(long).unwrap();
-        let beside_a_poll = is_checked_on();
-        STOP.store(true, SeqCst);
-        assert_eq!((alone, beside_a_poll), (false, true));
     }
 }
