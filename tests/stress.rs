@@ -79,7 +79,7 @@ fn compute(time: Duration) {
 /// What makes the scheduler pause a poll, replace its thread, or poll on an IO thread.
 async fn misbehave(world: &World, rng: &mut Rng) {
     let (time, (mutex, spin_lock)) = (micros(rng), &world.hidden);
-    match rng.u8(..8) {
+    match rng.u8(..9) {
         0 => compute(time),
         1 => {
             let mut values = mutex.lock().unwrap();
@@ -95,6 +95,10 @@ async fn misbehave(world: &World, rng: &mut Rng) {
         3 => std::thread::sleep(3 * time),
         4 => presync::task::block_in_place(|| std::thread::sleep(time)),
         5 => drop(tokio::spawn(async move { compute(time) }).await),
+        6 => {
+            let phases = move || (compute(4 * time), std::thread::sleep(time), compute(4 * time));
+            drop(presync::task::spawn_blocking(phases).await);
+        }
         _ => {
             let (mut near, mut far) = tokio::net::UnixStream::pair().unwrap();
             let echo = async move {
