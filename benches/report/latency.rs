@@ -181,7 +181,7 @@ fn on_presync(task: Task, preemption: Preemption, lock: PresyncLock) -> Option<V
     runtime.block_on(jobs).ok()
 }
 
-/// The runtime has no history of these tasks, and they have no claim.
+/// These tasks have no history but their spawn site's, and no claim.
 fn in_new_tasks(task: Task, lock: PresyncLock) -> Option<Vec<Job>> {
     let runtime = busy_presync(Preemption::Auto, &lock)?;
     let _entered = runtime.enter();

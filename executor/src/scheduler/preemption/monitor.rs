@@ -115,7 +115,7 @@ impl Schedule {
         });
     }
 
-    pub(in crate::scheduler) fn end_check(&self) {
+    pub(super) fn end_check(&self) {
         self.timer.lock().change(|timer| {
             timer.checked_spells -= 1;
             if timer.checked_spells == 0 {

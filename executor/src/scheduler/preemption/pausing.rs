@@ -48,12 +48,19 @@ impl Worker {
     /// Gives this thread a core of its own for a poll that it knows to be long.
     pub(in crate::scheduler) fn clear_core(&self) {
         let pool = self.pool();
-        if self.checked_on.take() {
+        if self.checked_on.get() {
             // That look could take this thread's core before it has sent its signals.
             pool.monitor.look_by(now() + FIRST_TURN);
-            pool.monitor.end_check();
+            self.end_check();
         }
         pool.clear_core(self.index());
+    }
+
+    /// Calls off the check on this spell, if there is one.
+    pub(in crate::scheduler) fn end_check(&self) {
+        if self.checked_on.take() {
+            self.pool().monitor.end_check();
+        }
     }
 }
 

@@ -6,7 +6,6 @@
 //! sleeper widens it again before it runs any task's code.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-
 use std::sync::{Arc, OnceLock};
 
 use crate::os::{self, Cores};

@@ -302,9 +302,7 @@ impl Worker {
     pub(super) fn end_spell(&self, mut state: LockGuard<'_, State>) {
         let (pool, slot) = (self.pool(), self.slot());
         self.placed.set(false);
-        if self.checked_on.take() {
-            pool.monitor.end_check();
-        }
+        self.end_check();
         self.queue().set_running(None, Time::NEVER);
         pool.share_all(&mut state, self.index());
         let closed = state.closed;

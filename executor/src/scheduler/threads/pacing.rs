@@ -25,33 +25,39 @@ impl Worker {
         history.is_brief() || (history.is_unknown() && self.window.get().is_brisk())
     }
 
+    /// Lends out the calling thread's worker, if that is what polls `task`.
+    #[inline]
+    fn if_polling(task: &Job, note: impl FnOnce(&Self)) {
+        Self::with(|worker| {
+            worker.filter(|worker| worker.slot().task() == task.number()).map(note)
+        });
+    }
+
     /// Called as a poll of `task` returns `Pending`, to learn how long its polls take.
     #[inline]
     pub(crate) fn note_suspended(task: &Job) {
-        Self::with(|worker| {
-            let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
-                return;
-            };
-            match worker.poll_so_far() {
-                Some(poll) => worker.learn(task, poll).save(task),
-                None if History::of(task).is_unknown() => History::BRIEF.save(task),
-                None => {}
-            }
+        Self::if_polling(task, |worker| match worker.poll_so_far() {
+            Some(poll) => worker.learn(task, poll).save(task),
+            None if History::of(task).is_unknown() => History::BRIEF.save(task),
+            None => {}
         });
     }
 
     /// Called once `task` has run its last code.
     #[inline]
     pub(crate) fn note_finished(task: &Job) {
-        Self::with(|worker| {
-            let Some(worker) = worker.filter(|worker| worker.slot().task() == task.number()) else {
-                return;
-            };
+        Self::if_polling(task, |worker| {
             worker.ending.set(true);
-            if History::of(task).is_unknown() {
+            if worker.teaches_site(task) {
                 worker.poll_so_far().map(|poll| worker.learn(task, poll));
             }
         });
+    }
+
+    /// A job's first poll is its spawn site's to remember.
+    #[inline]
+    fn teaches_site(&self, task: &Job) -> bool {
+        History::of(task).is_unknown() && !self.slot().deadline().is_never()
     }
 
     /// `None` for an untimed poll, unless the monitor has seen it go on.
@@ -61,7 +67,7 @@ impl Worker {
         self.timed_from.get().or_else(overran).map(|began| now().since(began))
     }
 
-    /// The task's history with one more poll. A job's first is also its spawn site's to remember.
+    /// The task's history with one more poll. Its spawn site may learn from that too.
     #[inline(never)]
     fn learn(&self, task: &Job, poll: Duration) -> History {
         // On a shared core, about half of that time was another poll's.
@@ -70,11 +76,10 @@ impl Worker {
             true => old.after(poll / 2),
             false => old.after(poll).with_length(poll, self.slot().was_suspected()),
         };
-        let old = History::of(task);
-        if old.is_unknown() && !self.slot().deadline().is_never() {
+        if self.teaches_site(task) {
             self.pool().sites.learn(task.site(), add_poll);
         }
-        add_poll(old)
+        add_poll(History::of(task))
     }
 }
 

@@ -76,11 +76,13 @@ impl Worker {
         let pool = shared.pool();
         let native = Native::new(kind, os::Thread::current(), pool.gate());
         let index = pool.enrol(&native, number)?;
-        let slot = Arc::clone(pool.make_slot(index)?);
+        let slot = pool.make_slot(index)?;
+        // For its signal handler. A guest has none here, since its slot changes.
+        native.slot.get_or_init(|| Arc::clone(slot));
         Some(Self {
             _listener: pool.listen(&native),
             index,
-            slot: Arc::clone(native.slot.get_or_init(|| slot)),
+            slot: Arc::clone(slot),
             native,
             share: pool.config.background_share.map(Share::new),
             pool: Arc::clone(pool),
