@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use hyper::rt;
 use presync_sync::__host::now;
 
-use crate::{Handle, time};
+use crate::runtime::Handle;
+use crate::time;
 
 /// Runs hyper's connection and stream futures as tasks.
 #[derive(Clone, Debug)]

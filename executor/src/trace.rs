@@ -5,10 +5,7 @@ use std::time::Duration;
 use presync_sync::__host::{Job, Site, Time, nanos};
 use presync_sync::{__wanted as wanted, __warning as warning, TaskInfo};
 use tracing::span::Entered;
-use tracing::{Level, Span};
-
-use crate::runtime::Shared;
-use crate::task::Supervision;
+use tracing::{Id, Level, Span};
 
 /// An event with the fields that name a task.
 macro_rules! task_event {
@@ -31,10 +28,11 @@ macro_rules! task_event {
 pub(crate) struct TaskSpan([Span; 2]);
 
 impl TaskSpan {
+    /// `keep` is given the id of the console's span, which [`wake`] needs.
     #[inline]
-    pub(crate) fn new(job: &Job) -> Option<Self> {
+    pub(crate) fn new(job: &Job, keep: impl FnOnce(Id)) -> Option<Self> {
         let wanted = wanted!("presync::task", INFO, SPAN);
-        (wanted || console_listens()).then(|| Self([console_span(job), task_span(job)]))
+        (wanted || console_listens()).then(|| Self([console_span(job, keep), task_span(job)]))
     }
 
     #[inline]
@@ -64,7 +62,7 @@ fn console_listens() -> bool {
 }
 
 /// In the form that console-subscriber recognises.
-fn console_span(job: &Job) -> Span {
+fn console_span(job: &Job, keep: impl FnOnce(Id)) -> Span {
     if !console_listens() {
         return Span::none();
     }
@@ -85,7 +83,7 @@ fn console_span(job: &Job) -> Span {
         // async-task has no waker hooks. This stands for the waker that the registry keeps, so
         // the console never takes a waiting task for one that has lost its waker.
         tracing::trace!(target: "runtime::waker", op = "waker.clone", task.id = id.into_u64());
-        Supervision::get_or_attach(job).console_span.get_or_init(|| id);
+        keep(id);
     }
     span
 }
@@ -123,21 +121,22 @@ pub(crate) fn watches_polls() -> bool {
 }
 
 /// Reports the beginning of a poll, and on drop its end.
-pub(crate) struct Poll<'a>(&'a Job);
+pub(crate) struct Poll<'a>(&'a Job, Option<usize>);
 
 impl<'a> Poll<'a> {
     #[inline]
-    pub(crate) fn begin(job: &'a Job) -> Option<Self> {
+    pub(crate) fn begin(job: &'a Job, worker: impl FnOnce() -> Option<usize>) -> Option<Self> {
         watches_polls().then(|| {
-            poll(job, Shared::of_task(job).thread());
-            Self(job)
+            let worker = worker();
+            poll(job, worker);
+            Self(job, worker)
         })
     }
 }
 
 impl Drop for Poll<'_> {
     fn drop(&mut self) {
-        polled(self.0, Shared::of_task(self.0).thread());
+        polled(self.0, self.1);
     }
 }
 
@@ -158,10 +157,9 @@ pub(crate) fn polled(job: &Job, worker: Option<usize>) {
 }
 
 #[inline]
-pub(crate) fn wake(job: &Job) {
+pub(crate) fn wake(job: &Job, console_span: impl FnOnce() -> Option<Id>) {
     task_event!("presync::task", TRACE, "wake", job,);
-    let task = console_listens().then(|| job.attachment::<Supervision>()).flatten();
-    if let Some(id) = task.and_then(|task| task.console_span.get().cloned()) {
+    if let Some(id) = console_listens().then(console_span).flatten() {
         tracing::trace!(target: "runtime::waker", op = "waker.wake_by_ref", task.id = id.into_u64());
     }
 }

@@ -11,11 +11,11 @@ use presync_sync::__host::{HostGuard, Job, Time};
 use presync_sync::Deadline;
 use tokio::runtime::RuntimeFlavor;
 
-use super::{Backend, EnterGuard, NO_RUNTIME, Shared};
-use crate::Periodic;
 use crate::analysis::AdmissionError;
+use crate::cell::{self, JoinHandle, Options, boxed_if_large};
+use crate::host::{self, Backend, Control, EnterGuard, NO_RUNTIME, Shared};
 use crate::metrics::Metrics;
-use crate::task::{self, Control, JoinHandle, boxed_if_large};
+use crate::time::periodic::Periodic;
 
 /// Spawns tasks on a runtime from any thread. It does not keep the runtime running: after
 /// shutdown, a spawned task is dropped at once and its [`JoinHandle`] says so.
@@ -43,7 +43,7 @@ impl Handle {
 
     /// As [`Handle::current`], or `None`.
     pub fn try_current() -> Option<Self> {
-        super::current()?.into_any().downcast().ok().map(Self)
+        host::current()?.into_any().downcast().ok().map(Self)
     }
 
     /// Puts the calling thread in this runtime, and in its tokio runtime, until the guard is dropped.
@@ -92,14 +92,14 @@ impl Handle {
         }
     }
 
-    /// See [`spawn_blocking`](task::spawn_blocking).
+    /// See [`spawn_blocking`](crate::task::spawn_blocking).
     #[track_caller]
     pub fn spawn_blocking<F, R>(&self, work: F) -> JoinHandle<R>
     where
         F: FnOnce() -> R + Send + 'static,
         R: Send + 'static,
     {
-        task::start_blocking(&self.0, work)
+        cell::start_blocking(&self.0, work)
     }
 
     /// Identifies it among the process's runtimes, except from others on one `tokio_handle`.
@@ -135,7 +135,7 @@ impl Handle {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        boxed_if_large!(future: F => task::Builder::new().spawn_on(future, self))
+        boxed_if_large!(future: F => cell::start(Arc::clone(&self.0) as _, Options::new(), future))
     }
 
     /// Starts a task that is due at `when`. See [`spawn_with_deadline`](crate::spawn_with_deadline).
@@ -148,8 +148,8 @@ impl Handle {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        let task = task::Builder::new().deadline(self.resolve(when));
-        boxed_if_large!(future: F => task.spawn_on(future, self))
+        let options = Options { deadline: self.resolve(when), ..Options::new() };
+        boxed_if_large!(future: F => cell::start(Arc::clone(&self.0) as _, options, future))
     }
 
     /// A duration counts from now on this runtime's clock, which may be simulated.

@@ -8,15 +8,14 @@ use std::{fmt, io};
 use presync_sync::__host::{Clock, Process, Rules, Time};
 use presync_sync::Deadline;
 
-use super::local::OneThreadQueue;
 use super::shutdown::Parts;
 use super::threads::{self, Threads, explain, no_thread};
-use super::{Backend, Builder, EnterGuard, Handle, PreemptionSupport, Shared, context, local};
+use super::{Builder, Handle, local};
+use crate::cell::{JoinHandle, boxed_if_large};
+use crate::host::{Backend, EnterGuard, Machine, OneThreadQueue, Shared, context};
 use crate::metrics::Metrics;
 use crate::os;
-use crate::scheduler::{self, Config, Pool};
-use crate::sim::Machine;
-use crate::task::{JoinHandle, boxed_if_large};
+use crate::scheduler::{self, Config, Pool, PreemptionSupport};
 
 /// An executor that runs the tasks with the earliest deadlines, with tokio beside it for IO.
 ///

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use presync_sync::__host::{Host, Process};
 
 use super::threads::Threads;
-use super::{Backend, EnterGuard, Shared, context};
+use crate::host::{Backend, EnterGuard, Shared, context};
 
 /// How long a drop inside another runtime's async code waits, before it leaves the rest to a thread.
 const ASYNC_DROP_WAIT: Duration = Duration::from_secs(1);

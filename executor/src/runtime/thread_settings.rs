@@ -8,9 +8,9 @@ use std::{fmt, thread};
 
 use presync_sync::__host::HostGuard;
 
-use super::{Shared, context};
+use crate::host::{Shared, context};
 use crate::os;
-use crate::task::quietly;
+use crate::quietly::quietly;
 
 pub(super) struct Callback<R>(AssertUnwindSafe<Arc<dyn Fn() -> R + Send + Sync>>);
 

@@ -5,9 +5,10 @@ use std::{io, thread};
 
 use presync_sync::__host::{Host, Lock};
 
-use super::{Backend, Builder, EnterGuard, Preemption, Shared};
+use super::Builder;
+use crate::host::{Backend, EnterGuard, Shared};
 use crate::os::{self, Priority, Slice};
-use crate::scheduler::{Worker, monitor};
+use crate::scheduler::{Preemption, Worker, monitor};
 
 #[derive(Clone, Copy)]
 enum Role {

@@ -20,6 +20,7 @@
 
 #[cfg(all(test, presync_loom))]
 mod loom_tests;
+mod mode;
 mod policy;
 mod pool;
 mod preemption;
@@ -28,11 +29,15 @@ mod signs;
 mod threads;
 mod timers;
 
+pub use mode::{Preemption, PreemptionSupport};
 pub(crate) use policy::Window;
 pub(crate) use pool::{Config, Origin, Pool};
 pub(crate) use preemption::monitor;
 pub(crate) use queues::JobQueue;
 pub(crate) use threads::{Worker, io};
+
+/// The right to poll a task once.
+pub(crate) type Runnable = async_task::Runnable<std::sync::Arc<presync_sync::__host::Job>>;
 
 /// Real time, even on a thread whose own clock is virtual and that wakes one of our tasks.
 #[inline]

@@ -15,7 +15,7 @@ use super::queues::JobQueue;
 use super::signs::{Concern, Signs};
 use super::threads::{Crew, Slot, io};
 use crate::metrics::Load;
-use crate::task::Runnable;
+use crate::scheduler::Runnable;
 use crate::{Preemption, PreemptionSupport};
 
 #[derive(Clone, Copy, Debug)]

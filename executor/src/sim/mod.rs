@@ -25,17 +25,12 @@
 //! ```
 
 mod log;
-mod machine;
-mod queue;
 mod replay;
 mod schedule;
 mod simulation;
-mod stepper;
 mod work;
 
-pub(crate) use machine::Machine;
 pub use replay::{Options, simulate};
 pub use schedule::{Activity, ClaimSpan, JobRecord, Schedule, Span};
 pub use simulation::{Protocol, Simulation, elapsed};
-pub(crate) use stepper::Stepper;
 pub use work::{Work, work};

@@ -13,7 +13,8 @@ use presync_sync::{Claim, Deadline, OwnedMutexGuard};
 
 use super::log::Log;
 use super::{Protocol, Schedule, Simulation, work};
-use crate::task::{self, yield_now};
+use crate::cell::yield_now;
+use crate::task;
 use crate::taskset::plan::{Action, Plan, Section, unit};
 use crate::taskset::script::{Event, Locks, Script, Stage};
 use crate::taskset::{InvalidTaskSet, TaskSet};
@@ -41,7 +42,7 @@ impl Options {
     pub const MAX_JOBS: u64 = 5_000_000;
     /// The most steps that those jobs may have in all. A request in a nest of more than nine locks
     /// counts as several.
-    pub const MAX_STEPS: u64 = 50_000_000;
+    pub const MAX_STEPS: u64 = TaskSet::MAX_COST;
 }
 
 /// Runs a task set under preemptive global EDF, with no overheads.

@@ -9,10 +9,9 @@ use std::time::Duration;
 use presync_sync::__host::{Clock, Host, HostGuard, Job, Rules, Time, now};
 use tokio::task::coop::unconstrained;
 
-use super::Stepper;
-use super::machine::{Machine, with_machine};
+use crate::host::{Backend, Machine, Shared, Stepper, with_machine};
 use crate::metrics::Metrics;
-use crate::runtime::{Backend, Handle, Shared};
+use crate::runtime::Handle;
 use crate::task;
 
 /// More polls than this at one instant mean a task that spins.

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use presync_sync::__host::Job;
 
-use super::machine::with_machine;
-use crate::JoinHandle;
+use crate::cell::JoinHandle;
+use crate::host::with_machine;
+use crate::task::spawn;
 
 /// Spends `amount` of processor time, during which the task can be preempted.
 ///
@@ -39,7 +40,7 @@ impl Future for Work {
                 machine.zip(task).expect("`sim::work` runs only in a `Simulation`");
             if self.helper.is_some() || (self.begun.is_none() && !machine.knows(task)) {
                 let amount = self.amount;
-                let helper = self.helper.get_or_insert_with(|| crate::spawn(work(amount)));
+                let helper = self.helper.get_or_insert_with(|| spawn(work(amount)));
                 return Pin::new(helper).poll(cx).map(drop);
             }
             match self.begun {

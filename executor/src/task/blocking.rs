@@ -1,13 +1,12 @@
 //! Code that blocks its thread.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use tokio::task::coop::unconstrained;
 
-use super::{Builder, Control, JoinHandle, Runnable, boxed_if_large};
-use crate::runtime::{Backend, EnterGuard, Handle, Shared};
+use crate::cell::JoinHandle;
+use crate::runtime::Handle;
 use crate::scheduler::Worker;
 
 /// Runs `work` on a thread where it may block, one of tokio's.
@@ -34,30 +33,6 @@ where
     R: Send + 'static,
 {
     Handle::current().spawn_blocking(work)
-}
-
-#[track_caller]
-pub(crate) fn start_blocking<F, R>(shared: &Arc<Shared>, work: F) -> JoinHandle<R>
-where
-    F: FnOnce() -> R + Send + 'static,
-    R: Send + 'static,
-{
-    let tokio = shared.tokio_for("spawn_blocking");
-    let dispatch = |_: &Shared, task: Runnable| {
-        Control::mark_outside_queue(task.metadata());
-        let (held, shared) = (shared.hold_time(), Arc::clone(shared));
-        tokio.spawn_blocking(move || {
-            let _in_progress = (held, EnterGuard::new(&shared));
-            let (id, job) = (super::Id::of(task.metadata()), Arc::clone(task.metadata()));
-            let run = || _ = id.during(|| task.run());
-            match &shared.backend {
-                Backend::Threads(pool) => pool.as_guest(job, run),
-                _ => run(),
-            }
-        });
-    };
-    let future = async move { work() };
-    boxed_if_large!(future: F => Builder::new().start_with(Arc::clone(shared) as _, future, dispatch))
 }
 
 /// Runs `work`, which may block or call `block_on`, in the calling task. Another thread takes

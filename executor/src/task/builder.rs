@@ -1,32 +1,15 @@
 //! The ways to spawn a task.
 
 use std::fmt;
-use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_task::WithInfo;
-use presync_sync::__host::{Host, Job, Time};
 use presync_sync::Deadline;
 
-use super::cell::{Cell, Life};
-use super::miss::{MissHandler, Watch};
-use super::{JoinHandle, Miss, MissPolicy, Runnable, Supervision};
-use crate::Periodic;
-use crate::runtime::{Handle, NO_RUNTIME, Shared, current, schedule};
-
-/// Evaluates `$use` with `$future`, boxed first if copies of it down the stack could overflow that.
-macro_rules! boxed_if_large {
-    ($future:ident: $type:ty => $use:expr) => {
-        if const { size_of::<$type>() > if cfg!(debug_assertions) { 2048 } else { 16_384 } } {
-            let $future = Box::pin($future);
-            $use
-        } else {
-            $use
-        }
-    };
-}
-pub(crate) use boxed_if_large;
+use crate::cell::{self, JoinHandle, Options, boxed_if_large};
+use crate::host::{Miss, MissPolicy, NO_RUNTIME, current};
+use crate::runtime::Handle;
+use crate::time::periodic::Periodic;
 
 /// Starts a background task: it runs when no job with a deadline is ready, or when one awaits it.
 ///
@@ -85,11 +68,7 @@ where
 #[derive(Clone)]
 #[must_use]
 pub struct Builder {
-    name: Option<Arc<str>>,
-    deadline: Deadline,
-    policy: MissPolicy,
-    handler: Option<MissHandler>,
-    cost: Option<Duration>,
+    options: Options,
 }
 
 impl Default for Builder {
@@ -102,47 +81,41 @@ impl Builder {
     /// An unnamed background task.
     #[inline]
     pub fn new() -> Self {
-        Self {
-            name: None,
-            deadline: Deadline::NEVER,
-            policy: MissPolicy::Continue,
-            handler: None,
-            cost: None,
-        }
+        Self { options: Options::new() }
     }
 
     /// Names it in tracing events and errors. Metrics are kept by name, so name the kind of task,
     /// not the instance.
     pub fn name(mut self, name: impl AsRef<str>) -> Self {
-        self.name = Some(name.as_ref().into());
+        self.options.name = Some(name.as_ref().into());
         self
     }
 
     /// When it is due. A duration counts from this call.
     #[inline]
     pub fn deadline(mut self, when: impl Into<Deadline>) -> Self {
-        self.deadline = when.into();
+        self.options.deadline = when.into();
         self
     }
 
     /// What happens at its deadline if it has not finished. If the task goes on to use a
-    /// [`Periodic`](crate::Periodic), this applies to each of its jobs.
+    /// [`Periodic`], this applies to each of its jobs.
     pub fn on_miss(mut self, policy: MissPolicy) -> Self {
-        self.policy = policy;
+        self.options.policy = policy;
         self
     }
 
     /// Has `handler` called once for each miss, at the deadline, even if the job is still running
     /// or queued. It usually runs on the timer thread, so it must be brief and must not block.
     pub fn miss_handler(mut self, handler: impl Fn(&Miss) + Send + Sync + 'static) -> Self {
-        self.handler = Some(Arc::new(handler));
+        self.options.handler = Some(Arc::new(handler));
         self
     }
 
     /// Declares that the task needs about `cost` to run, and sheds it if less than that is left
     /// when its turn comes. It is then dropped unpolled, with [`JoinError::is_shed`](super::JoinError::is_shed).
     pub fn shed_unless_fits(mut self, cost: Duration) -> Self {
-        self.cost = Some(cost);
+        self.options.cost = Some(cost);
         self
     }
 
@@ -158,7 +131,7 @@ impl Builder {
         F: Future<Output: Send + 'static> + Send + 'static,
     {
         let host = current().expect(NO_RUNTIME);
-        boxed_if_large!(future: F => self.start(host, future))
+        boxed_if_large!(future: F => cell::start(host, self.options, future))
     }
 
     /// As [`Periodic::spawn`], with this builder's name, miss policy and handler.
@@ -172,14 +145,7 @@ impl Builder {
         B: FnOnce(Periodic) -> F + Send + 'static,
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        let (host, first) = (current().expect(NO_RUNTIME), cycle.first_deadline());
-        // Spawned without a deadline, its start counts as no job and cannot miss.
-        let dispatch = |shared: &Shared, task: Runnable| {
-            task.metadata().set_deadline(first);
-            shared.push(task);
-        };
-        let future = async move { Box::pin(body(cycle)).await };
-        self.deadline(Deadline::NEVER).start_with(host, future, dispatch)
+        cycle.spawn_with(self.options, body)
     }
 
     /// Starts the task on `handle`'s runtime.
@@ -189,63 +155,13 @@ impl Builder {
     where
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        boxed_if_large!(future: F => self.start(Arc::clone(handle.shared()) as _, future))
-    }
-
-    #[inline]
-    #[track_caller]
-    fn start<F>(self, host: Arc<dyn Host>, future: F) -> JoinHandle<F::Output>
-    where
-        F: Future<Output: Send + 'static> + Send + 'static,
-    {
-        self.start_with(host, future, Shared::push)
-    }
-
-    /// Makes the task, and has `dispatch` see to its first poll.
-    #[inline]
-    #[track_caller]
-    pub(super) fn start_with<F>(
-        self,
-        host: Arc<dyn Host>,
-        future: F,
-        dispatch: impl FnOnce(&Shared, Runnable),
-    ) -> JoinHandle<F::Output>
-    where
-        F: Future<Output: Send + 'static> + Send + 'static,
-    {
-        let job = self.job(host);
-        let cell = Cell::new(future, Life::begin(&job, self.cost));
-        let builder = async_task::Builder::new().metadata(Arc::clone(&job));
-        let (runnable, task) = builder.spawn(|_| cell, WithInfo(schedule));
-        let shared = Shared::of_task(&job);
-        if shared.registry.is_closed() {
-            drop(runnable);
-        } else {
-            dispatch(shared, runnable);
-        }
-        JoinHandle::new(task.fallible(), job)
-    }
-
-    #[track_caller]
-    fn job(&self, host: Arc<dyn Host>) -> Arc<Job> {
-        let rules = Shared::of(&*host).rules;
-        let job = Job::task(host, Time::from(self.deadline), Location::caller(), rules);
-        if let Some(name) = &self.name {
-            job.set_name(Arc::clone(name));
-        }
-        if self.policy != MissPolicy::Continue || self.handler.is_some() {
-            job.attach(Arc::new(Supervision::new(Some(Watch::new(
-                self.policy,
-                self.handler.clone(),
-            )))));
-        }
-        job
+        boxed_if_large!(future: F => cell::start(Arc::clone(handle.shared()) as _, self.options, future))
     }
 }
 
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, deadline, policy, cost, .. } = self;
+        let Options { name, deadline, policy, cost, .. } = &self.options;
         let mut fields = f.debug_struct("Builder");
         fields.field("name", name).field("deadline", deadline).field("policy", policy);
         fields.field("cost", cost).finish_non_exhaustive()

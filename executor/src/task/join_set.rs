@@ -12,8 +12,9 @@ use presync_sync::Deadline;
 use slab::Slab;
 use tokio::task::coop;
 
-use super::{AbortHandle, Builder, Id, JoinError, JoinHandle, boxed_if_large};
-use crate::Handle;
+use super::Builder;
+use crate::cell::{AbortHandle, Id, JoinError, JoinHandle, boxed_if_large};
+use crate::runtime::Handle;
 
 /// A set of tasks, with the API of tokio's. Dropping it aborts them.
 ///

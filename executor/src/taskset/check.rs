@@ -51,7 +51,7 @@ pub(super) fn check(set: &TaskSet) -> Result<(), InvalidTaskSet> {
         check_task(task, &names)
             .map_err(|problem| InvalidTaskSet::of_task(index, task, problem))?;
     }
-    if set.tasks.iter().map(Task::cost).sum::<u64>() > crate::sim::Options::MAX_STEPS {
+    if set.tasks.iter().map(Task::cost).sum::<u64>() > TaskSet::MAX_COST {
         return Err(InvalidTaskSet::of_set(
             "the tasks have too many nests of hundreds of locks".into(),
         ));

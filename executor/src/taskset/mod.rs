@@ -85,6 +85,8 @@ impl TaskSet {
     pub const MAX_STEPS: usize = 1000;
     /// The longest time: ten years.
     pub const MAX_TIME: Duration = Duration::from_secs(3650 * 86_400);
+    /// The most that one job of each task may cost in all: a simulation takes on no more.
+    pub(crate) const MAX_COST: u64 = 50_000_000;
 
     /// A set with the default tick and horizon.
     pub fn new(processors: usize, tasks: Vec<Task>) -> Self {

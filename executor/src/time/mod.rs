@@ -36,7 +36,7 @@ pub async fn advance(duration: Duration) {
     let clock = clock.expect("`time::advance` needs virtual time: use `start_paused = true`");
     clock.advance(clock.now() + duration);
     clock.fire(clock.now());
-    crate::yield_now().await;
+    crate::cell::yield_now().await;
 }
 
 /// `Instant::now()`, or the virtual time in a simulation.

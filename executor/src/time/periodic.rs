@@ -10,13 +10,15 @@ use std::time::{Duration, Instant};
 use presync_sync::__host::{
     Activation, Claimable, Claims, Job, Outcome, Sample, Site, Time, Timer, now,
 };
-use presync_sync::{AnyLock, Claim, RwLock};
+use presync_sync::{AnyLock, Claim, Deadline, RwLock};
 
 use super::Missed;
 use super::cadence::Cadence;
 use crate::analysis::AdmissionError;
 use crate::analysis::admission::Reservation;
-use crate::task::{Budget, Builder, Control, JoinHandle, Supervision, Watch};
+use crate::cell::{self, JoinHandle, Options};
+use crate::host::{Budget, Control, NO_RUNTIME, Shared, Supervision, Watch, current};
+use crate::scheduler::Runnable;
 use crate::taskset::{Task, TaskSet};
 use crate::trace;
 
@@ -196,7 +198,8 @@ impl Periodic {
     }
 
     /// Spawns a task that runs `body` with this cycle, and is as urgent as its first job from the
-    /// start. For a name or a miss policy, use [`Builder::spawn_periodic`].
+    /// start. For a name or a miss policy, use
+    /// [`Builder::spawn_periodic`](crate::task::Builder::spawn_periodic).
     ///
     /// # Panics
     ///
@@ -207,11 +210,28 @@ impl Periodic {
         B: FnOnce(Self) -> F + Send + 'static,
         F: Future<Output: Send + 'static> + Send + 'static,
     {
-        Builder::new().spawn_periodic(self, body)
+        self.spawn_with(Options::new(), body)
+    }
+
+    #[track_caller]
+    pub(crate) fn spawn_with<B, F>(self, options: Options, body: B) -> JoinHandle<F::Output>
+    where
+        B: FnOnce(Self) -> F + Send + 'static,
+        F: Future<Output: Send + 'static> + Send + 'static,
+    {
+        let (host, first) = (current().expect(NO_RUNTIME), self.first_deadline());
+        // Spawned without a deadline, its start counts as no job and cannot miss.
+        let options = Options { deadline: Deadline::NEVER, ..options };
+        let dispatch = |shared: &Shared, task: Runnable| {
+            task.metadata().set_deadline(first);
+            shared.push(task);
+        };
+        let future = async move { Box::pin(body(self)).await };
+        cell::start_with(host, options, future, dispatch)
     }
 
     /// When its first job would be due, were that released as soon as it can be.
-    pub(crate) fn first_deadline(&self) -> Time {
+    fn first_deadline(&self) -> Time {
         self.cadence.next.max(now()) + self.relative()
     }
 

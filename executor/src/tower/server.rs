@@ -14,8 +14,10 @@ use tower_service::Service;
 use tracing::Instrument;
 
 use super::header;
-use crate::task::{self, MissPolicy};
-use crate::{Handle, JoinHandle};
+use crate::cell::JoinHandle;
+use crate::host::MissPolicy;
+use crate::runtime::Handle;
+use crate::task;
 
 /// Runs each request as a task with a deadline.
 ///

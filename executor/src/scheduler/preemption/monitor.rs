@@ -8,7 +8,7 @@ use std::time::Duration;
 use presync_sync::__host::{Bell, Lock, Time};
 
 use super::look::Memory;
-use crate::runtime::Shared;
+use crate::host::Shared;
 use crate::scheduler::Pool;
 use crate::scheduler::now;
 use crate::scheduler::pool::State;

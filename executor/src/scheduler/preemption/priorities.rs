@@ -13,11 +13,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use presync_sync::__host::LockGuard;
 
 use crate::os::Priority;
+use crate::quietly::quietly;
 use crate::scheduler::Pool;
 use crate::scheduler::policy::{Roster, Standing};
 use crate::scheduler::pool::{Actions, State};
 use crate::scheduler::threads::{Kind, Native};
-use crate::task::quietly;
 use crate::trace;
 
 #[derive(Debug)]

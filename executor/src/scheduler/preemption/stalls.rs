@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use presync_sync::__host::Site;
 
-use crate::task::quietly;
+use crate::quietly::quietly;
 use crate::{os, trace};
 
 /// While a subscriber is stuck, stalls beyond these are only counted.

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Acquire;
 
 use presync_sync::__host::Among;
 
+use crate::scheduler::Runnable;
 use crate::scheduler::{Pool, Worker};
-use crate::task::Runnable;
 
 /// Bounds how long a thief keeps a queue locked.
 const STEAL_LIMIT: usize = 64;

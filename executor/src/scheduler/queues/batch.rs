@@ -4,10 +4,10 @@ use std::cell::{Cell, RefCell};
 
 use presync_sync::__host::{Among, Time};
 
+use crate::scheduler::Runnable;
 use crate::scheduler::Worker;
 use crate::scheduler::pool::State;
 use crate::scheduler::threads::QueueGuard;
-use crate::task::Runnable;
 
 const MOST: usize = 24;
 

@@ -15,9 +15,9 @@
 use presync_sync::__host::{Among, Time};
 
 use super::Place;
+use crate::scheduler::Runnable;
 use crate::scheduler::Worker;
 use crate::scheduler::threads::QueueGuard;
-use crate::task::Runnable;
 
 #[cfg(not(presync_loom))]
 pub(in crate::scheduler) struct HandOff<T>(crossbeam_utils::atomic::AtomicCell<Option<T>>);

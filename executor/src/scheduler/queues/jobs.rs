@@ -3,7 +3,7 @@
 use presync_sync::__host::{Agenda, Among, Job, Time};
 
 use super::Place;
-use crate::task::Runnable;
+use crate::scheduler::Runnable;
 
 #[derive(Debug, Default)]
 pub(crate) struct JobQueue {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use presync_sync::__host::{Among, Job, Time};
 
 use super::Place;
-use crate::task::Runnable;
+use crate::scheduler::Runnable;
 
 #[derive(Debug)]
 pub(crate) struct LocalJob {

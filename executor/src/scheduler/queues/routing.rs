@@ -3,11 +3,11 @@
 use presync_sync::__host::{Among, Job};
 
 use super::{LocalJob, LocalQueue, Place};
+use crate::scheduler::Runnable;
 use crate::scheduler::pool::State;
 use crate::scheduler::signs::Concern;
 use crate::scheduler::threads::QueueGuard;
 use crate::scheduler::{Origin, Pool, Worker};
-use crate::task::Runnable;
 
 impl Pool {
     /// Makes a task ready for any thread. After shutdown it is dropped instead.

@@ -5,13 +5,14 @@ use presync_sync::__host::{Among, LockGuard, Time};
 use super::share::Share;
 use super::{Kind, QueueGuard, Worker};
 use crate::os::{self, Slice};
+use crate::quietly::quietly;
+use crate::scheduler::Runnable;
 use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
 use crate::scheduler::pool::State;
 use crate::scheduler::queues::BURST;
 use crate::scheduler::signs::Concern;
 use crate::scheduler::{Origin, Pool};
-use crate::task::{Runnable, quietly};
 use crate::trace;
 
 /// What a thread leaves in its own queue as it starts a poll.

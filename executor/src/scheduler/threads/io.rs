@@ -21,8 +21,8 @@ use tokio::sync::Notify;
 use tokio::task::coop;
 
 use super::{Kind, Worker};
+use crate::host;
 use crate::os::{self, Doorbell, Slice};
-use crate::runtime;
 use crate::scheduler::now;
 use crate::scheduler::policy::{History, Standing, Window};
 use crate::scheduler::pool::State;
@@ -133,7 +133,7 @@ pub(crate) fn origin(pool: &Pool, task: &Job) -> Option<Origin> {
 }
 
 /// Has tokio's workers tell the pool when they sleep and wake.
-pub(crate) fn configure(tokio: &mut tokio::runtime::Builder, shared: &Arc<runtime::Shared>) {
+pub(crate) fn configure(tokio: &mut tokio::runtime::Builder, shared: &Arc<host::Shared>) {
     let weak = Arc::downgrade(shared);
     tokio.worker_threads(shared.pool().config.io_threads());
     tokio.on_thread_park(move || going_to_sleep(&weak)).on_thread_unpark(woken);
@@ -171,7 +171,7 @@ pub(crate) fn leave() {
 }
 
 /// The role goes with the sleep, since tokio's `block_in_place` moves a worker to another thread.
-fn going_to_sleep(shared: &Weak<runtime::Shared>) {
+fn going_to_sleep(shared: &Weak<host::Shared>) {
     if WORKER.with_borrow(Option::is_none) {
         WORKER.set(shared.upgrade().and_then(|shared| Worker::new(&shared, Kind::Io, None)));
         os::tighten_timers();

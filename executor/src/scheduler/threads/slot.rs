@@ -10,9 +10,9 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use presync_sync::__host::{Among, Job, Lock, LockGuard, Site, SiteCell, Time};
 
+use crate::scheduler::Runnable;
 use crate::scheduler::queues::{HandOff, LocalQueue};
 use crate::scheduler::signs::Offer;
-use crate::task::Runnable;
 
 /// It outlives its thread, and may serve another.
 #[derive(Debug)]

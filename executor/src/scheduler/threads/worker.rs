@@ -12,14 +12,14 @@ use tokio::task::coop;
 use super::idle::Rest;
 use super::share::Share;
 use super::{Kind, Native, Slot};
+use crate::host::Shared;
 use crate::os::signal::Listener;
 use crate::os::{self, Slice};
-use crate::runtime::Shared;
+use crate::scheduler::Runnable;
 use crate::scheduler::now;
 use crate::scheduler::policy::{Standing, Window};
 use crate::scheduler::queues::{Balance, Batch, Handed};
 use crate::scheduler::{Origin, Pool};
-use crate::task::Runnable;
 
 thread_local!(static WORKER: Scoped<Worker> = const { Scoped::unset() });
 

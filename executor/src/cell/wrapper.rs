@@ -9,10 +9,10 @@ use std::time::Duration;
 use pin_project::{pin_project, pinned_drop};
 use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
 
-use super::control::Control;
+use super::Id;
 use super::error::{Cause, JoinError};
-use super::{Id, Supervision};
-use crate::runtime::Shared;
+use crate::host::{Control, Shared, Supervision};
+use crate::quietly::quietly;
 use crate::scheduler::Worker;
 use crate::trace::{self, TaskSpan};
 
@@ -40,7 +40,7 @@ impl Life {
     pub(super) fn begin(job: &Arc<Job>, cost: Option<Duration>) -> Self {
         let (shared, deadline) = (Shared::of_task(job), job.own());
         shared.recorder.spawned(shared.thread());
-        let span = TaskSpan::new(job);
+        let span = TaskSpan::new(job, |span| Supervision::keep_console_span(job, span));
         let release = if deadline.is_never() { Time::NEVER } else { shared.clock().now() };
         let activation = Activation::release(job, release, deadline);
         Supervision::watch(job).inspect(|watch| watch.arm(job, deadline));
@@ -69,7 +69,7 @@ impl Life {
         if control.slot().is_none() && self.activation.is_some() {
             self.start()
         } else {
-            control.verdict()
+            control.verdict().map_err(Cause::from)
         }
     }
 
@@ -101,7 +101,7 @@ impl Life {
         let span = self.extras.as_ref().and_then(|extras| extras.span.clone());
         let _entered = span.as_ref().map(TaskSpan::enter);
         self.admit()?;
-        let traced = trace::Poll::begin(&self.job);
+        let traced = trace::Poll::begin(&self.job, || Shared::of_task(&self.job).thread());
         Supervision::dispatched(&self.job);
         let polled = self.job.poll(cx, poll);
         Supervision::descheduled(&self.job);
@@ -259,14 +259,5 @@ impl<T> Drop for Output<T> {
             }
             self.1.during(|| quietly(|| drop(result)));
         }
-    }
-}
-
-/// Runs user code whose panic has nowhere to go. The panic hook has reported it.
-#[inline]
-pub(crate) fn quietly(work: impl FnOnce()) {
-    let Err(panic) = catch_unwind(AssertUnwindSafe(work)) else { return };
-    if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(panic))) {
-        std::mem::forget(second);
     }
 }

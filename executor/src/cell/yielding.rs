@@ -5,8 +5,7 @@ use std::task::Poll;
 
 use presync_sync::__host::Job;
 
-use super::Control;
-use crate::runtime::Shared;
+use crate::host::{Control, Shared};
 
 /// Goes behind the ready tasks that have the same deadline. Less urgent ones still do not run, so
 /// do not use it to wait for them.

@@ -12,8 +12,8 @@ use crossbeam_utils::CachePadded;
 use presync_sync::__host::{Alarm, Host, Job, Lock, Sample, Time, Watched};
 use slab::Slab;
 
-use super::quietly;
-use crate::runtime::Shared;
+use super::Shared;
+use crate::quietly::quietly;
 use crate::trace;
 
 /// A job that ends sooner than this after its deadline gets only the warning of its miss.

@@ -5,7 +5,7 @@ use std::fmt;
 
 use presync_sync::__host::{Job, foreign_task};
 
-use super::Control;
+use crate::host::Control;
 
 /// Identifies a task within the process. It prints as the `task.id` of tracing events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -19,8 +19,7 @@ use crossbeam_utils::CachePadded;
 use presync_sync::__host::{Job, Lock};
 use slab::Slab;
 
-use super::error::Cause;
-use crate::runtime::Shared;
+use super::Shared;
 
 const REASON: u32 = 0b11;
 const ENDED: u32 = 1 << 2;
@@ -46,11 +45,11 @@ impl Control {
 
     /// Whether the task may be polled.
     #[inline]
-    pub(super) fn verdict(self) -> Result<(), Cause> {
+    pub(crate) fn verdict(self) -> Result<(), Reason> {
         match self.0 & REASON {
             0 => Ok(()),
-            reason if reason == Reason::Missed as u32 => Err(Cause::Missed),
-            _ => Err(Cause::Aborted),
+            reason if reason == Reason::Missed as u32 => Err(Reason::Missed),
+            _ => Err(Reason::Aborted),
         }
     }
 
@@ -58,17 +57,17 @@ impl Control {
         self.verdict().is_err()
     }
 
-    pub(super) fn has_ended(self) -> bool {
+    pub(crate) fn has_ended(self) -> bool {
         self.0 & ENDED != 0
     }
 
     #[inline]
-    pub(super) fn is_periodic(self) -> bool {
+    pub(crate) fn is_periodic(self) -> bool {
         self.0 & PERIODIC != 0
     }
 
     #[inline]
-    pub(super) fn slot(self) -> Option<usize> {
+    pub(crate) fn slot(self) -> Option<usize> {
         ((self.0 >> SLOT_SHIFT) as usize).checked_sub(1)
     }
 
@@ -85,7 +84,7 @@ impl Control {
     }
 
     /// Has the task dropped instead of polled, as soon as a worker comes to it.
-    pub(super) fn cancel(job: &Job, reason: Reason) {
+    pub(crate) fn cancel(job: &Job, reason: Reason) {
         let set = |word: u32| (word & (REASON | ENDED) == 0).then_some(word | reason as u32);
         if job.control.fetch_update(AcqRel, Acquire, set).is_ok() {
             let wakers = Shared::of_task(job).registry.shard(job).lock();
@@ -113,7 +112,7 @@ impl Registry {
         &self.shards[job.number() as usize & (self.shards.len() - 1)]
     }
 
-    pub(super) fn register(&self, job: &Job, waker: &Waker) {
+    pub(crate) fn register(&self, job: &Job, waker: &Waker) {
         let kept = waker.clone();
         let mut wakers = self.shard(job).lock();
         let slot = u32::try_from((wakers.insert(kept) + 1) << SLOT_SHIFT).expect("too many tasks");
@@ -126,7 +125,7 @@ impl Registry {
 
     /// Marks the task as ended, and forgets it.
     #[inline]
-    pub(super) fn retire(&self, job: &Job) {
+    pub(crate) fn retire(&self, job: &Job) {
         let Some(slot) = Control::of(job).slot() else {
             job.control.fetch_or(ENDED, AcqRel);
             return;

@@ -7,17 +7,17 @@ use std::time::Duration;
 
 use presync_sync::__host::{Among, Job, Lock, Phase, Time, with_host};
 
-use super::queue::{Place, Queue};
+use super::machine_queue::{Place, Queue};
+use super::{Backend, Shared, Supervision};
 use crate::metrics::Load;
-use crate::runtime::{Backend, Shared};
-use crate::task::{Runnable, Supervision};
+use crate::scheduler::Runnable;
 use crate::trace;
 
 /// The effective deadline, and what orders equal ones.
 type Key = (Time, Time);
 
 pub(crate) struct Machine {
-    pub(super) start: Time,
+    pub start: Time,
     processors: usize,
     ties_by_own_deadline: bool,
     state: Lock<State>,
@@ -52,7 +52,7 @@ struct Demand {
 }
 
 /// Lends out the calling thread's simulation.
-pub(super) fn with_machine<R>(read: impl FnOnce(Option<&Machine>) -> R) -> R {
+pub(crate) fn with_machine<R>(read: impl FnOnce(Option<&Machine>) -> R) -> R {
     with_host(|host| match host.map(|host| &Shared::of(&**host).backend) {
         Some(Backend::Simulated(machine)) => read(Some(machine)),
         _ => read(None),
@@ -93,7 +93,7 @@ impl Machine {
     }
 
     /// The future of `block_on` is no task here.
-    pub(super) fn knows(&self, task: u64) -> bool {
+    pub(crate) fn knows(&self, task: u64) -> bool {
         self.state.lock().tasks.contains_key(&task)
     }
 
@@ -237,7 +237,7 @@ impl Machine {
     }
 
     /// Adds to what the task being polled needs.
-    pub(super) fn add_work(&self, task: u64, amount: Duration, waker: Waker) -> u64 {
+    pub(crate) fn add_work(&self, task: u64, amount: Duration, waker: Waker) -> u64 {
         let mut state = self.state.lock();
         state.works_issued += 1;
         let id = state.works_issued;
@@ -250,7 +250,7 @@ impl Machine {
     }
 
     /// Takes back a piece of work, and returns what was left of it.
-    pub(super) fn remove_work(&self, task: u64, id: u64) -> Option<(Duration, Waker)> {
+    pub(crate) fn remove_work(&self, task: u64, id: u64) -> Option<(Duration, Waker)> {
         let mut state = self.state.lock();
         let works = &mut state.tasks.get_mut(&task)?.works;
         let work = works.remove(works.iter().position(|work| work.id == id)?)?;
@@ -258,7 +258,7 @@ impl Machine {
     }
 
     /// Whether a piece of work is unfinished. If so, it will wake `waker`, and the old one is returned.
-    pub(super) fn refresh_work(&self, task: u64, id: u64, waker: Waker) -> Result<Waker, Waker> {
+    pub(crate) fn refresh_work(&self, task: u64, id: u64, waker: Waker) -> Result<Waker, Waker> {
         let mut state = self.state.lock();
         match state
             .tasks

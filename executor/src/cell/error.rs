@@ -8,6 +8,8 @@ use std::{fmt, io};
 use presync_sync::__host::Job;
 use presync_sync::TaskInfo;
 
+use crate::host::Reason;
+
 type Payload = Box<dyn Any + Send + 'static>;
 
 /// A task panicked, or was dropped before its end.
@@ -20,6 +22,16 @@ pub(super) enum Cause {
     Missed,
     Shed,
     Shutdown,
+}
+
+impl From<Reason> for Cause {
+    #[inline]
+    fn from(reason: Reason) -> Self {
+        match reason {
+            Reason::Aborted => Self::Aborted,
+            Reason::Missed => Self::Missed,
+        }
+    }
 }
 
 impl JoinError {
@@ -48,12 +60,12 @@ impl JoinError {
         !self.is_panic()
     }
 
-    /// Whether it was dropped at its deadline, by [`MissPolicy::Cancel`](super::MissPolicy::Cancel).
+    /// Whether it was dropped at its deadline, by [`MissPolicy::Cancel`](crate::task::MissPolicy::Cancel).
     pub fn is_deadline_missed(&self) -> bool {
         matches!(self.0.1, Cause::Missed)
     }
 
-    /// Whether it was dropped unstarted, by [`shed_unless_fits`](super::Builder::shed_unless_fits).
+    /// Whether it was dropped unstarted, by [`shed_unless_fits`](crate::task::Builder::shed_unless_fits).
     pub fn is_shed(&self) -> bool {
         matches!(self.0.1, Cause::Shed)
     }

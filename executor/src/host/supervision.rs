@@ -12,11 +12,11 @@ pub(crate) struct Supervision {
     pub watch: Option<Arc<Watch>>,
     /// One for each `Periodic` in the task that has a budget. Each is charged for all of its polls.
     budgets: Lock<Option<Arc<[Arc<Budget>]>>>,
-    pub console_span: OnceLock<tracing::Id>,
+    console_span: OnceLock<tracing::Id>,
 }
 
 impl Supervision {
-    pub(super) fn new(watch: Option<Arc<Watch>>) -> Self {
+    pub(crate) fn new(watch: Option<Arc<Watch>>) -> Self {
         Self { watch, budgets: Lock::default(), console_span: OnceLock::new() }
     }
 
@@ -59,7 +59,17 @@ impl Supervision {
     }
 
     #[inline]
-    pub(super) fn watch(task: &Job) -> Option<Arc<Watch>> {
+    pub(crate) fn watch(task: &Job) -> Option<Arc<Watch>> {
         task.attachment::<Self>()?.watch.clone()
+    }
+
+    /// The span that tokio-console knows the task by.
+    #[inline]
+    pub(crate) fn console_span(task: &Job) -> Option<tracing::Id> {
+        task.attachment::<Self>()?.console_span.get().cloned()
+    }
+
+    pub(crate) fn keep_console_span(task: &Job, span: tracing::Id) {
+        Self::get_or_attach(task).console_span.get_or_init(|| span);
     }
 }

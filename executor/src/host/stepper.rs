@@ -5,9 +5,7 @@ use std::task::Waker;
 
 use presync_sync::__host::{Clock, Host, Job, Phase, Time};
 
-use super::Machine;
-use crate::runtime::Shared;
-use crate::task::Supervision;
+use super::{Machine, Shared, Supervision};
 
 pub(crate) struct Stepper<'a> {
     machine: &'a Machine,

@@ -6,12 +6,14 @@ use std::sync::{Arc, OnceLock};
 use async_task::ScheduleInfo;
 use presync_sync::__host::{ChainSample, Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
 
-use super::local::{Driver, HoldTime, OneThreadQueue};
+use super::control::Registry;
+use super::driver::HoldTime;
+use super::overdue::Overdue;
+use super::{Control, Driver, Machine, OneThreadQueue, Supervision};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
-use crate::scheduler::{Pool, Worker, io};
-use crate::sim::Machine;
-use crate::task::{Control, Overdue, Registry, Runnable, quietly};
+use crate::quietly::quietly;
+use crate::scheduler::{Pool, Runnable, Worker, io};
 use crate::trace;
 
 /// Aligned away from its reference count, which each spawn writes.
@@ -27,7 +29,7 @@ pub(crate) struct Shared {
     /// Set as the runtime starts. A `Simulation` has none.
     pub tokio: OnceLock<tokio::runtime::Handle>,
     /// For a current-thread runtime.
-    pub(super) driver: Option<Arc<Driver>>,
+    pub driver: Option<Arc<Driver>>,
 }
 
 /// What runs the tasks.
@@ -126,7 +128,7 @@ impl Shared {
     }
 
     /// Fires timers on the calling thread until shutdown.
-    pub(super) fn drive_timers(&self) {
+    pub(crate) fn drive_timers(&self) {
         match &self.backend {
             Backend::Threads(pool) => {
                 pool.fire_timers(|| self.clock.drive(|wake| pool.gather(wake)))
@@ -264,7 +266,7 @@ impl Host for Shared {
 pub(crate) fn schedule(task: Runnable, info: ScheduleInfo) {
     let job = task.metadata();
     job.enter_phase(Phase::Queued);
-    quietly(|| trace::wake(job));
+    quietly(|| trace::wake(job, || Supervision::console_span(job)));
     Worker::with(|worker| {
         let host = task.metadata().host().expect("a task has a host");
         match worker.filter(|worker| worker.serves(&**host)) {

@@ -12,9 +12,9 @@ use presync_sync::TaskInfo;
 use tokio::task::coop;
 
 use super::Id;
-use super::cell::Output;
-use super::control::{Control, Reason};
 use super::error::{Cause, JoinError};
+use super::wrapper::Output;
+use crate::host::{Control, Reason};
 
 /// Awaits a task's result. Dropping it lets the task run on.
 ///
@@ -74,7 +74,7 @@ impl<T> JoinHandle<T> {
     }
 
     #[inline]
-    pub(super) fn poll_result(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
+    pub(crate) fn poll_result(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
         let task = self.task.as_mut().expect("JoinHandle polled after completion");
         let output = ready!(Pin::new(task).poll(cx));
         self.task = None;

@@ -34,20 +34,20 @@ fn guest() -> Option<Arc<dyn Host>> {
     Some(here.next().filter(|_| here.next().is_none())?.1.upgrade()?)
 }
 
-pub(super) fn add_guest(tokio: &tokio::runtime::Handle, shared: &Arc<Shared>) {
+pub(crate) fn add_guest(tokio: &tokio::runtime::Handle, shared: &Arc<Shared>) {
     GUESTS.lock().push((tokio.id(), Arc::downgrade(shared)));
 }
 
-pub(super) fn remove_guest(shared: &Shared) {
+pub(crate) fn remove_guest(shared: &Shared) {
     GUESTS.lock().retain(|guest| !std::ptr::eq(guest.1.as_ptr(), shared));
 }
 
 /// Marks the calling thread as one that `shared` started.
-pub(super) fn belong_to(shared: &Shared) {
+pub(crate) fn belong_to(shared: &Shared) {
     OWNER.set(shared);
 }
 
-pub(super) fn belongs_to(shared: &Shared) -> bool {
+pub(crate) fn belongs_to(shared: &Shared) -> bool {
     std::ptr::eq(OWNER.get(), shared)
 }
 
@@ -55,7 +55,7 @@ pub(super) fn belongs_to(shared: &Shared) -> bool {
 ///
 /// tokio has no such query, but only a poll has a yield budget that can run out. Each unit taken
 /// here is given back as its guard drops.
-pub(super) fn is_async() -> bool {
+pub(crate) fn is_async() -> bool {
     fn runs_out(within: u8, cx: &mut Context<'_>) -> bool {
         match coop::poll_proceed(cx) {
             Poll::Ready(_unit) => within > 0 && runs_out(within - 1, cx),

@@ -7,9 +7,8 @@ use std::time::Instant;
 use presync_sync::__host::{Alarm, Job, Lock, Time, now};
 use presync_sync::TaskInfo;
 
-use super::cell::quietly;
-use super::control::{Control, Reason};
-use crate::runtime::Shared;
+use super::{Control, Reason, Shared};
+use crate::quietly::quietly;
 
 /// What happens to a job that has not finished by its deadline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,11 +20,11 @@ pub enum MissPolicy {
     /// It goes on as background work. It still inherits deadlines.
     Background,
     /// Its task is dropped at its next `.await`, and gives
-    /// [`JoinError::is_deadline_missed`](super::JoinError::is_deadline_missed).
+    /// [`JoinError::is_deadline_missed`](crate::JoinError::is_deadline_missed).
     Cancel,
 }
 
-/// What a [miss handler](super::Builder::miss_handler) is told.
+/// What a [miss handler](crate::task::Builder::miss_handler) is told.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Miss {
@@ -35,7 +34,7 @@ pub struct Miss {
     pub deadline: Instant,
 }
 
-pub(super) type MissHandler = Arc<dyn Fn(&Miss) + Send + Sync>;
+pub(crate) type MissHandler = Arc<dyn Fn(&Miss) + Send + Sync>;
 
 /// Watches one job of a task at a time.
 pub(crate) struct Watch {
@@ -53,7 +52,7 @@ struct Armed {
 }
 
 impl Watch {
-    pub(super) fn new(policy: MissPolicy, handler: Option<MissHandler>) -> Arc<Self> {
+    pub(crate) fn new(policy: MissPolicy, handler: Option<MissHandler>) -> Arc<Self> {
         Arc::new_cyclic(|watch| Self {
             policy,
             handler,
@@ -83,7 +82,7 @@ impl Watch {
     }
 
     /// Applies the policy if the deadline has come.
-    pub(super) fn check(&self, now: Time) {
+    pub(crate) fn check(&self, now: Time) {
         let mut slot = self.armed.lock();
         let Some(armed) = slot.take_if(|armed| armed.deadline <= now) else { return };
         // Read while the job cannot have ended. A budget may have moved it past `armed.deadline`.

@@ -1,0 +1,31 @@
+//! Starting a blocking call, as a task that one of tokio's threads polls.
+
+use std::sync::Arc;
+
+use super::{Id, JoinHandle, Options, boxed_if_large, start_with};
+use crate::host::{Backend, Control, EnterGuard, Shared};
+use crate::scheduler::Runnable;
+
+#[track_caller]
+pub(crate) fn start_blocking<F, R>(shared: &Arc<Shared>, work: F) -> JoinHandle<R>
+where
+    F: FnOnce() -> R + Send + 'static,
+    R: Send + 'static,
+{
+    let tokio = shared.tokio_for("spawn_blocking");
+    let dispatch = |_: &Shared, task: Runnable| {
+        Control::mark_outside_queue(task.metadata());
+        let (held, shared) = (shared.hold_time(), Arc::clone(shared));
+        tokio.spawn_blocking(move || {
+            let _in_progress = (held, EnterGuard::new(&shared));
+            let (id, job) = (Id::of(task.metadata()), Arc::clone(task.metadata()));
+            let run = || _ = id.during(|| task.run());
+            match &shared.backend {
+                Backend::Threads(pool) => pool.as_guest(job, run),
+                _ => run(),
+            }
+        });
+    };
+    let future = async move { work() };
+    boxed_if_large!(future: F => start_with(Arc::clone(shared) as _, Options::new(), future, dispatch))
+}
