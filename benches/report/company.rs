@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use presync::Periodic;
 use presync::time::Missed;
-use presync::{Periodic, Preemption};
 use tokio::sync::mpsc;
 
+use crate::setting::{Mode, on_cores};
 use crate::support::runtimes::WORKERS;
 use crate::{compute, markdown, work};
 
@@ -61,9 +62,8 @@ fn pair(on: Arc<AtomicBool>) {
 }
 
 /// In each period the task works itself, or else awaits this many new tasks that do.
-fn misses(preemption: Preemption, company: Company, new_tasks: usize) -> Option<usize> {
-    let runtime =
-        presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().ok()?;
+fn misses(mode: Mode, company: Company, new_tasks: usize) -> Option<usize> {
+    let runtime = mode.start(WORKERS)?;
     let (_entered, on) = (runtime.enter(), Arc::new(AtomicBool::new(true)));
     (0..WORKERS).for_each(|_| company(Arc::clone(&on)));
     let cycle = Periodic::new(PERIOD).deadline(DEADLINE).missed(Missed::Burst);
@@ -87,16 +87,23 @@ fn misses(preemption: Preemption, company: Company, new_tasks: usize) -> Option<
 }
 
 pub fn table() -> String {
-    let rows = COMPANY.map(|(name, company)| {
-        let cells = [0, 1, WORKERS].map(|new_tasks| {
-            let [auto, real_time] = [Preemption::Auto, Preemption::RealTime].map(|preemption| {
-                let sum: Option<usize> =
-                    (0..ROUNDS).map(|_| misses(preemption, company, new_tasks)).sum();
+    let modes = [
+        ("`Auto`", Mode::Auto),
+        ("`Auto` with pauses", Mode::AutoWithPauses),
+        ("`RealTime`", Mode::RealTime),
+    ];
+    let rows = COMPANY.into_iter().flat_map(|(beside, company)| {
+        modes.map(|(name, mode)| {
+            let cells = [0, 1, WORKERS].map(|new_tasks| {
+                let round = |_| on_cores(WORKERS, || misses(mode, company, new_tasks));
+                let sum: Option<usize> = (0..ROUNDS).map(round).sum();
                 sum.map_or("-".into(), |sum| sum.to_string())
             });
-            format!("{auto} ({real_time})")
-        });
-        format!("{name} | {}", cells.join(" | "))
+            format!("{beside} | {name} | {}", cells.join(" | "))
+        })
     });
-    markdown("Beside | One periodic task | A new task for each job | Two new tasks at once", rows)
+    markdown(
+        "Beside | Preemption | One periodic task | A new task for each job | Two new tasks at once",
+        rows,
+    )
 }

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use presync::Periodic;
 use presync::time::Missed;
-use presync::{Periodic, Preemption};
 use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, timerfd_create, timerfd_settime,
 };
 use thread_priority::{RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
 use tokio::io::unix::AsyncFd;
 
+use crate::setting::{BusyProgram, Mode, on_cores};
 use crate::support::runtimes::{Tokio, WORKERS};
 use crate::{compute, markdown, percentile, work};
 
@@ -132,9 +133,8 @@ fn on_bare_thread(task: Task, lock: TokioLock) -> Option<Vec<Job>> {
 
 type PresyncLock = Option<Arc<presync::sync::Mutex<()>>>;
 
-fn busy_presync(preemption: Preemption, lock: &PresyncLock) -> Option<presync::Runtime> {
-    let runtime =
-        presync::Builder::new().worker_threads(WORKERS).preemption(preemption).build().ok()?;
+fn busy_presync(mode: Mode, workers: usize, lock: &PresyncLock) -> Option<presync::Runtime> {
+    let runtime = mode.start(workers)?;
     for lock in std::iter::repeat_n(lock.clone(), 4) {
         runtime.spawn(async move {
             loop {
@@ -167,23 +167,35 @@ async fn presync_job(task: Task, release: Instant, lock: PresyncLock) -> Job {
     (late, release.elapsed())
 }
 
-fn on_presync(task: Task, preemption: Preemption, lock: PresyncLock) -> Option<Vec<Job>> {
-    let runtime = busy_presync(preemption, &lock)?;
-    let cycle = lock.iter().fold(cycle(task), |cycle, lock| cycle.claim(lock, Duration::ZERO));
-    let _entered = runtime.enter();
-    let jobs = cycle.spawn(async move |mut cycle| {
+/// Spawns the periodic task on the runtime that has been entered.
+fn presync_jobs(task: Task, cycle: Periodic, lock: PresyncLock) -> presync::JoinHandle<Vec<Job>> {
+    let cycle = lock.iter().fold(cycle, |cycle, lock| cycle.claim(lock, Duration::ZERO));
+    cycle.spawn(async move |mut cycle| {
         let mut jobs = Vec::new();
         for _ in 0..task.jobs() {
             jobs.push(presync_job(task, cycle.next().await.at, lock.clone()).await);
         }
         jobs
-    });
-    runtime.block_on(jobs).ok()
+    })
+}
+
+fn on_presync(task: Task, mode: Mode, workers: usize, lock: PresyncLock) -> Option<Vec<Job>> {
+    let runtime = busy_presync(mode, workers, &lock)?;
+    let _entered = runtime.enter();
+    runtime.block_on(presync_jobs(task, cycle(task), lock)).ok()
+}
+
+/// Both are released at the same instants, so they need both cores.
+fn two_at_once(task: Task, mode: Mode) -> Option<Vec<Job>> {
+    let runtime = busy_presync(mode, WORKERS, &None)?;
+    let (_entered, first) = (runtime.enter(), Instant::now() + WARM_UP);
+    let both = [(); 2].map(|()| presync_jobs(task, cycle(task).starting_at(first), None));
+    Some(runtime.block_on(futures::future::try_join_all(both)).ok()?.concat())
 }
 
 /// These tasks have no history but their spawn site's, and no claim.
 fn in_new_tasks(task: Task, lock: PresyncLock) -> Option<Vec<Job>> {
-    let runtime = busy_presync(Preemption::Auto, &lock)?;
+    let runtime = busy_presync(Mode::Auto, WORKERS, &lock)?;
     let _entered = runtime.enter();
     let jobs = cycle(task).spawn(async move |mut cycle| {
         let mut jobs = Vec::new();
@@ -197,42 +209,79 @@ fn in_new_tasks(task: Task, lock: PresyncLock) -> Option<Vec<Job>> {
     runtime.block_on(jobs).ok()
 }
 
+fn on_one_core(task: Task, mode: Mode) -> Option<Vec<Job>> {
+    on_cores(1, || on_presync(task, mode, 1, None))
+}
+
+fn beside_program<T>(run: impl FnOnce() -> T) -> T {
+    let _busy = BusyProgram::start();
+    run()
+}
+
+/// A row that is measured without a shared lock, and then with one.
+type Contender = (&'static str, fn(Task, bool) -> Option<Vec<Job>>);
+/// A row that is measured only without.
+type Case = (&'static str, fn(Task) -> Option<Vec<Job>>);
+
+const CONTENDERS: [Contender; 8] = [
+    ("tokio", |task, shared| on_tokio(task, shared.then(Arc::default))),
+    ("tokio, second runtime", |task, shared| on_second_tokio(task, shared.then(Arc::default))),
+    ("bare `SCHED_FIFO` thread", |task, shared| on_bare_thread(task, shared.then(Arc::default))),
+    ("presync `Off`", |task, shared| {
+        on_presync(task, Mode::Off, WORKERS, shared.then(Arc::default))
+    }),
+    ("presync `Auto`", |task, shared| {
+        on_presync(task, Mode::Auto, WORKERS, shared.then(Arc::default))
+    }),
+    ("the same, a new task for each job", |task, shared| {
+        in_new_tasks(task, shared.then(Arc::default))
+    }),
+    ("presync `Auto` with pauses", |task, shared| {
+        on_presync(task, Mode::AutoWithPauses, WORKERS, shared.then(Arc::default))
+    }),
+    ("presync `RealTime`", |task, shared| {
+        on_presync(task, Mode::RealTime, WORKERS, shared.then(Arc::default))
+    }),
+];
+
+const SHORT_OF_CORES: [Case; 5] = [
+    ("beside a busy program: tokio", |task| beside_program(|| on_tokio(task, None))),
+    ("beside a busy program: `Auto`", |task| {
+        beside_program(|| on_presync(task, Mode::Auto, WORKERS, None))
+    }),
+    ("beside a busy program: `RealTime`", |task| {
+        beside_program(|| on_presync(task, Mode::RealTime, WORKERS, None))
+    }),
+    ("one core: `Auto`", |task| on_one_core(task, Mode::Auto)),
+    ("one core: `Auto` with pauses", |task| on_one_core(task, Mode::AutoWithPauses)),
+];
+
+const TWO_AT_ONCE: [Case; 2] = [
+    ("two jobs at once: `Auto`", |task| two_at_once(task, Mode::Auto)),
+    ("two jobs at once: `Auto` with pauses", |task| two_at_once(task, Mode::AutoWithPauses)),
+];
+
 pub fn short_job() -> String {
-    table(Task::micros(1000, 100, 500))
+    on_cores(WORKERS, || table(Task::micros(1000, 100, 500), &SHORT_OF_CORES))
 }
 
 pub fn long_job() -> String {
-    table(Task::micros(10_000, 2000, 3000))
+    let cases = [&SHORT_OF_CORES[..], &TWO_AT_ONCE].concat();
+    on_cores(WORKERS, || table(Task::micros(10_000, 2000, 3000), &cases))
 }
 
-fn table(task: Task) -> String {
-    type Contender = (&'static str, fn(Task, bool) -> Option<Vec<Job>>);
-    let contenders: [Contender; 7] = [
-        ("tokio", |task, shared| on_tokio(task, shared.then(Arc::default))),
-        ("tokio, second runtime", |task, shared| on_second_tokio(task, shared.then(Arc::default))),
-        ("bare `SCHED_FIFO` thread", |task, shared| {
-            on_bare_thread(task, shared.then(Arc::default))
-        }),
-        ("presync `Off`", |task, shared| {
-            on_presync(task, Preemption::Off, shared.then(Arc::default))
-        }),
-        ("presync `Auto`", |task, shared| {
-            on_presync(task, Preemption::Auto, shared.then(Arc::default))
-        }),
-        ("the same, a new task for each job", |task, shared| {
-            in_new_tasks(task, shared.then(Arc::default))
-        }),
-        ("presync `RealTime`", |task, shared| {
-            on_presync(task, Preemption::RealTime, shared.then(Arc::default))
-        }),
-    ];
-    let mut results = contenders.map(|_| [Vec::new(), Vec::new()]);
+fn table(task: Task, cases: &[Case]) -> String {
+    let mut of_contenders = CONTENDERS.map(|_| [Vec::new(), Vec::new()]);
+    let mut of_cases = vec![Vec::new(); cases.len()];
     for _ in 0..ROUNDS {
-        for ((_, run), results) in contenders.iter().zip(&mut results) {
+        for ((_, run), results) in CONTENDERS.iter().zip(&mut of_contenders) {
             results
                 .iter_mut()
                 .zip([false, true])
                 .for_each(|(jobs, shared)| jobs.extend(run(task, shared).unwrap_or_default()));
+        }
+        for ((_, run), jobs) in cases.iter().zip(&mut of_cases) {
+            jobs.extend(run(task).unwrap_or_default());
         }
     }
     let cells = |jobs: &Vec<Job>| {
@@ -247,11 +296,15 @@ fn table(task: Task) -> String {
             jobs.iter().filter(|job| job.1 > task.deadline).count()
         )
     };
-    let rows = contenders.iter().zip(&results).map(|((name, _), [alone, shared])| {
+    let contenders = CONTENDERS.iter().zip(&of_contenders).map(|((name, _), [alone, shared])| {
         format!("{name} | {} | {}", cells(alone), cells(shared))
     });
+    let cases = cases
+        .iter()
+        .zip(&of_cases)
+        .map(|((name, _), jobs)| format!("{name} | {} | - | - | -", cells(jobs)));
     markdown(
         "Urgent job on | Start p50, us | p99, us | Misses | With a lock: p50, us | p99, us | Misses",
-        rows,
+        contenders.chain(cases),
     )
 }

@@ -16,6 +16,8 @@ mod scaling;
 #[cfg(target_os = "linux")]
 mod service;
 #[cfg(target_os = "linux")]
+mod setting;
+#[cfg(target_os = "linux")]
 mod sockets;
 #[path = "../support/mod.rs"]
 mod support;
@@ -55,6 +57,8 @@ fn main() {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         #[cfg(target_os = "linux")]
         ["--memory-of", runtime, task] => return memory::child(runtime, task),
+        #[cfg(target_os = "linux")]
+        ["--busy"] => return setting::BusyProgram::child(),
         ["--repeat", runtime, workload] => return throughput::repeat(runtime, workload),
         _ => {}
     }
