@@ -11,7 +11,14 @@ use crate::{markdown, percentile, process_time};
 
 pub const ROUNDS: usize = 21;
 
+struct RisingDeadline;
 struct SharedDeadline;
+
+impl Due for RisingDeadline {
+    fn deadline() -> Deadline {
+        Duration::from_secs(60).into()
+    }
+}
 
 impl Due for SharedDeadline {
     fn deadline() -> Deadline {
@@ -61,26 +68,27 @@ pub fn table() -> String {
     let (tokio, auto, off) =
         (Tokio::start(), start_presync(Preemption::Auto), start_presync(Preemption::Off));
     let rows = ALL.map(|(name, workload)| {
-        let [tokio, deadlines, cooperative, shared, background, smol] = race(
+        let [tokio, deadlines, cooperative, rising, shared, background, smol] = race(
             workload.operations(),
             ROUNDS,
             [
                 &|| tokio.block_on(workload.run::<Tokio>()),
                 &|| auto.block_on(workload.run::<Presync<OwnDeadline>>()),
                 &|| off.block_on(workload.run::<Presync<OwnDeadline>>()),
+                &|| auto.block_on(workload.run::<Presync<RisingDeadline>>()),
                 &|| auto.block_on(workload.run::<Presync<SharedDeadline>>()),
                 &|| auto.block_on(workload.run::<Presync<NoDeadline>>()),
                 &|| futures::executor::block_on(workload.run::<Smol>()),
             ],
         );
-        let cells = [&deadlines, &shared, &background, &smol]
+        let cells = [&deadlines, &rising, &shared, &background, &smol]
             .map(|times| times.against(&tokio))
             .join(" | ");
         let preempting = ratio(&cooperative.wall, &deadlines.wall);
         format!("{name} | {:.0} | {cells} | {preempting:.2}", percentile(&tokio.wall, 50))
     });
     markdown(
-        "Work | tokio, ns | presync, deadlines | One deadline | None | smol | `Auto` against `Off`",
+        "Work | tokio, ns | presync, deadlines | In spawn order | One deadline | None | smol | `Auto` against `Off`",
         rows,
     )
 }
@@ -148,8 +156,9 @@ pub fn repeat(runtime: &str, name: &str) {
         [&|| match runtime {
             "tokio" => tokio.block_on(workload.run::<Tokio>()),
             "deadlines" => presync.block_on(workload.run::<Presync<OwnDeadline>>()),
+            "rising" => presync.block_on(workload.run::<Presync<RisingDeadline>>()),
             "none" => presync.block_on(workload.run::<Presync<NoDeadline>>()),
-            _ => panic!("the runtimes are tokio, deadlines and none"),
+            _ => panic!("the runtimes are tokio, deadlines, rising and none"),
         }],
     );
     println!("{:.1} ns", percentile(&times.wall, 50));

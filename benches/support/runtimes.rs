@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::ops::DerefMut;
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use presync::Deadline;
@@ -93,12 +93,15 @@ pub trait Due: 'static {
     fn deadline() -> Deadline;
 }
 
+/// Far off and in random order. Deadlines that rise with each spawn are the queue's best case.
 pub struct OwnDeadline;
 pub struct NoDeadline;
 
 impl Due for OwnDeadline {
     fn deadline() -> Deadline {
-        Duration::from_secs(60).into()
+        static FAR: LazyLock<Instant> =
+            LazyLock::new(|| Instant::now() + Duration::from_secs(3600));
+        (*FAR + Duration::from_micros(fastrand::u64(..10_000_000))).into()
     }
 }
 
