@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
-use presync::{Preemption, Runtime};
+use presync::{Builder, Preemption};
 
 use callback::Callback;
 use compute::compute;
@@ -43,6 +43,7 @@ enum Platform {
     Tokio,
     TokioSplit,
     Auto,
+    AutoWithPauses,
     RealTime,
 }
 
@@ -52,22 +53,25 @@ impl Platform {
             Self::Tokio => "tokio",
             Self::TokioSplit => "tokio-split",
             Self::Auto => "auto",
+            Self::AutoWithPauses => "auto-pauses",
             Self::RealTime => "real-time",
         }
     }
 
     fn run(self, trial: Trial) -> Vec<Callback> {
+        let run_on = |builder: Builder| on_presync::run(&builder.build().unwrap(), trial);
         match self {
             Self::Tokio => on_tokio::run(trial),
             Self::TokioSplit => on_tokio::run_split(trial),
-            Self::Auto => on_presync::run(&presync(Preemption::Auto).unwrap(), trial),
-            Self::RealTime => on_presync::run(&presync(Preemption::RealTime).unwrap(), trial),
+            Self::Auto => run_on(presync()),
+            Self::AutoWithPauses => run_on(presync().pause_by_signal(true)),
+            Self::RealTime => run_on(presync().preemption(Preemption::RealTime)),
         }
     }
 }
 
-fn presync(preemption: Preemption) -> std::io::Result<Runtime> {
-    presync::Builder::new().worker_threads(CORES).preemption(preemption).build()
+fn presync() -> Builder {
+    Builder::new().worker_threads(CORES)
 }
 
 /// One run of the graph.
@@ -95,8 +99,9 @@ impl Trial {
 fn main() {
     let args = Args::parse();
     system::confine(CORES);
-    let mut platforms = vec![Platform::Tokio, Platform::TokioSplit, Platform::Auto];
-    match presync(Preemption::RealTime) {
+    let mut platforms =
+        vec![Platform::Tokio, Platform::TokioSplit, Platform::Auto, Platform::AutoWithPauses];
+    match presync().preemption(Preemption::RealTime).build() {
         Ok(_) => platforms.push(Platform::RealTime),
         Err(error) => eprintln!("Leaving out real-time: {error}"),
     }
