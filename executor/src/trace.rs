@@ -196,7 +196,13 @@ pub(crate) fn late(job: &Job, deadline: Time, late: Duration) {
     );
 }
 
-pub(crate) fn stall(id: u64, name: Option<&str>, site: Site, worker: usize, lasted: Duration) {
+/// Whether any subscriber takes warnings. This runs none of their code.
+pub(crate) fn may_warn() -> bool {
+    tracing::level_filters::LevelFilter::current() >= Level::WARN
+}
+
+pub(crate) fn stall(task: &TaskInfo, worker: usize, lasted: Duration) {
+    let (id, name, Some(site)) = (task.id(), task.name(), task.location()) else { return };
     let named = name.map(|name| format!(" {name:?}")).unwrap_or_default();
     warning!(
         "presync::task",
@@ -211,17 +217,14 @@ pub(crate) fn stall(id: u64, name: Option<&str>, site: Site, worker: usize, last
     );
 }
 
-pub(crate) fn library_stall(task: Option<u64>, worker: usize, lasted: Duration) {
-    let named =
-        task.map_or_else(|| "a tokio task".into(), |task| TaskInfo::numbered(task).to_string());
+pub(crate) fn library_stall(worker: usize, lasted: Duration) {
     warning!(
         "presync::task",
         "stall",
         "library",
-        task.id = task,
         worker,
         lasted_ns = nanos(lasted),
-        "{named}, spawned with `tokio::spawn`, has kept its thread for over {lasted:.1?}"
+        "a tokio task, spawned with `tokio::spawn`, has kept its thread for over {lasted:.1?}"
     );
 }
 
@@ -233,4 +236,8 @@ pub(crate) fn priority_lost(error: &std::io::Error) {
         "a real-time priority was refused ({error}), so all tasks now run on ordinary threads: \
          keep CAP_SYS_NICE or an RLIMIT_RTPRIO after giving up root"
     );
+}
+
+pub(crate) fn preemption_weakened(effect: &'static str, error: &std::io::Error) {
+    warning!("presync::task", "preemption_weakened", effect, "{effect}: {error}");
 }

@@ -118,8 +118,7 @@ fn sync_imports_run_one_way() {
 
 #[test]
 fn executor_imports_run_one_way() {
-    // The scheduler's threads still hold the host's `Shared`.
-    check("executor/src", EXECUTOR, |layer, _| layer == "scheduler");
+    check("executor/src", EXECUTOR, |_, _| false);
 }
 
 #[test]

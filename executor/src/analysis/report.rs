@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::problem::{Depth, Problem};
 use super::sporadic::Effort;
-use crate::scheduler::Window;
+use crate::scheduler::ORDER_LAG;
 use crate::taskset::{InvalidTaskSet, TaskSet};
 
 /// How to [`analyze`].
@@ -21,7 +21,7 @@ pub struct Options {
 
 impl Options {
     /// The [`order_lag`](Self::order_lag) of a multi-threaded runtime, behind brief polls.
-    pub const RUNTIME_ORDER_LAG: Duration = Window::KEEPS_FOR;
+    pub const RUNTIME_ORDER_LAG: Duration = ORDER_LAG;
 }
 
 /// What could be proved about a task set.

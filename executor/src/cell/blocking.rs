@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Id, JoinHandle, Options, boxed_if_large, start_with};
 use crate::host::{Backend, Control, EnterGuard, Shared};
-use crate::scheduler::Runnable;
+use crate::scheduler::{Runnable, guest};
 
 #[track_caller]
 pub(crate) fn start_blocking<F, R>(shared: &Arc<Shared>, work: F) -> JoinHandle<R>
@@ -21,7 +21,7 @@ where
             let (id, job) = (Id::of(task.metadata()), Arc::clone(task.metadata()));
             let run = || _ = id.during(|| task.run());
             match &shared.backend {
-                Backend::Threads(pool) => pool.as_guest(job, run),
+                Backend::Threads(pool) => guest::call(pool, &job, run),
                 _ => run(),
             }
         });

@@ -7,13 +7,13 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use pin_project::{pin_project, pinned_drop};
-use presync_sync::__host::{Activation, Host, Job, Outcome, Time, now};
+use presync_sync::__host::{Activation, Job, Outcome, Time, now};
 
 use super::Id;
 use super::error::{Cause, JoinError};
 use crate::host::{Control, Shared, Supervision};
 use crate::quietly::quietly;
-use crate::scheduler::Worker;
+use crate::scheduler::Poller;
 use crate::trace::{self, TaskSpan};
 
 #[pin_project(PinnedDrop)]
@@ -41,7 +41,7 @@ impl Life {
         let (shared, deadline) = (Shared::of_task(job), job.own());
         shared.recorder.spawned(shared.thread());
         let span = TaskSpan::new(job, |span| Supervision::keep_console_span(job, span));
-        let release = if deadline.is_never() { Time::NEVER } else { shared.clock().now() };
+        let release = if deadline.is_never() { Time::NEVER } else { shared.now() };
         let activation = Activation::release(job, release, deadline);
         Supervision::watch(job).inspect(|watch| watch.arm(job, deadline));
         let extras = (span.is_some() || cost.is_some()).then(|| Box::new(Extras { span, cost }));
@@ -75,7 +75,8 @@ impl Life {
 
     /// Admits the first poll of a task with a deadline.
     fn start(&mut self) -> Result<(), Cause> {
-        let (now, activation) = (now(), self.activation.as_mut().expect("it has a deadline"));
+        let now = Shared::of_task(&self.job).now();
+        let activation = self.activation.as_mut().expect("it has a deadline");
         let cost = self.extras.as_ref().and_then(|extras| extras.cost);
         if cost.is_some_and(|cost| now + cost > activation.deadline()) {
             return Err(Cause::Shed);
@@ -84,8 +85,8 @@ impl Life {
         Supervision::watch(&self.job).inspect(|watch| watch.check(now));
         Control::of(&self.job).verdict()?;
         activation.start(&self.job, now);
-        // One among many brief ones is watched only if it outlasts its first poll.
-        if Worker::with(|worker| worker.is_some_and(|worker| !worker.is_brisk())) {
+        // Watching costs more than a brief job does, so wait to see whether it needs a second poll.
+        if Poller::with(|poller| poller.is_some_and(|poller| !poller.expects_brief_poll())) {
             activation.watch(&self.job);
         }
         Ok(())
@@ -131,7 +132,7 @@ impl Life {
     fn end(&mut self, outcome: Outcome) {
         let shared = Shared::of_task(&self.job);
         if let Some(activation) = self.activation.take() {
-            let now = shared.clock().now();
+            let now = shared.now();
             if let Some(watch) = Supervision::watch(&self.job) {
                 watch.disarm(if outcome == Outcome::Shed { Time::DAWN } else { now });
             }
@@ -174,12 +175,12 @@ impl<F: Future> Future for Cell<F> {
             result = Some(Err(Cause::Panicked(panic.into())));
         }
         let Some(result) = result else {
-            Worker::note_suspended(&life.job);
+            Poller::of(&**life.job.host().expect("a task has a host"), |poller| {
+                poller.inspect(|poller| poller.note_suspended(&life.job));
+            });
             return Poll::Pending;
         };
-        let output = finish(future, life, result);
-        Worker::note_finished(&life.job);
-        Poll::Ready(output)
+        Poll::Ready(finish(future, life, result))
     }
 }
 
@@ -254,9 +255,6 @@ impl<T> Drop for Output<T> {
     #[inline]
     fn drop(&mut self) {
         if let Some(result) = self.0.take() {
-            if std::mem::needs_drop::<T>() || result.is_err() {
-                Worker::note_unfinished();
-            }
             self.1.during(|| quietly(|| drop(result)));
         }
     }

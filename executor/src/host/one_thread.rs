@@ -2,18 +2,20 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::{Among, Job, Lock};
+use presync_sync::__host::{Job, Lock, Time};
 
 use crate::metrics::Load;
-use crate::scheduler::{JobQueue, Runnable};
+use crate::scheduler::{Runnable, TaskQueue};
 
 /// Background tasks are in it too, last.
 pub(crate) struct OneThreadQueue(Lock<State>);
 
 struct State {
-    ready: JobQueue,
-    /// Where the task being polled goes if it is woken meanwhile.
-    running: Option<(u64, Among)>,
+    ready: TaskQueue,
+    /// The turn that the task being polled had.
+    turn: Time,
+    /// That task's number, if it is to keep its turn.
+    stepping_aside: Option<u64>,
     polls: u64,
     busy: Duration,
     closed: bool,
@@ -21,8 +23,15 @@ struct State {
 
 impl OneThreadQueue {
     pub(crate) fn new() -> Self {
-        let (ready, busy) = (JobQueue::default(), Duration::ZERO);
-        Self(Lock::new(State { ready, running: None, polls: 0, busy, closed: false }))
+        let (ready, busy) = (TaskQueue::new(0), Duration::ZERO);
+        Self(Lock::new(State {
+            ready,
+            turn: Time::DAWN,
+            stepping_aside: None,
+            polls: 0,
+            busy,
+            closed: false,
+        }))
     }
 
     /// After shutdown the task is dropped instead.
@@ -32,32 +41,34 @@ impl OneThreadQueue {
             drop(state);
             return drop(task);
         }
-        let own = state.running.filter(|running| running.0 == task.metadata().number());
-        state.ready.push(task, own.map_or(Among::Last, |running| running.1));
+        let keeps_turn = state.stepping_aside == Some(task.metadata().number());
+        let turn = if keeps_turn { state.turn } else { state.ready.new_turn(Time::DAWN) };
+        state.ready.insert(task, turn);
     }
 
     pub(super) fn reprioritize(&self, job: &Job) {
         let mut state = self.0.lock();
         if let Some(task) = state.ready.take_outdated(job) {
-            state.ready.push(task, Among::Last);
+            let turn = state.ready.new_turn(Time::DAWN);
+            state.ready.insert(task, turn);
         }
     }
 
     /// Whether the running task should step aside. If so, it keeps its turn among its equals.
     pub(super) fn steps_aside(&self, task: &Job) -> bool {
         let mut state = self.0.lock();
-        let outranked = state.ready.earliest() < task.urgency();
+        let outranked = state.ready.first().is_some_and(|first| first.deadline < task.urgency());
         if outranked {
-            state.running = Some((task.number(), Among::First));
+            state.stepping_aside = Some(task.number());
         }
         outranked
     }
 
     pub(crate) fn pop(&self) -> Option<Runnable> {
         let mut state = self.0.lock();
-        let task = state.ready.pop()?;
-        (state.running, state.polls) = (None, state.polls + 1);
-        Some(task)
+        state.turn = state.ready.first()?.turn;
+        (state.stepping_aside, state.polls) = (None, state.polls + 1);
+        state.ready.pop()
     }
 
     pub(crate) fn add_busy(&self, time: Duration) {

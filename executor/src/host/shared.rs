@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use async_task::ScheduleInfo;
 use presync_sync::__host::{ChainSample, Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
@@ -13,7 +14,7 @@ use super::{Control, Driver, Machine, OneThreadQueue, Supervision};
 use crate::analysis::admission::Admitted;
 use crate::metrics::{Metrics, Recorder};
 use crate::quietly::quietly;
-use crate::scheduler::{Pool, Runnable, Worker, io};
+use crate::scheduler::{Poller, Pool, Runnable, wakes};
 use crate::trace;
 
 /// Aligned away from its reference count, which each spawn writes.
@@ -41,7 +42,7 @@ pub(crate) enum Backend {
 
 impl Shared {
     pub(crate) fn new(
-        clock: Clock,
+        clock: Arc<Clock>,
         backend: Backend,
         threads: usize,
         rules: Rules,
@@ -49,7 +50,7 @@ impl Shared {
     ) -> Arc<Self> {
         let (registry, recorder) = (Registry::new(threads), Recorder::new(threads, clock.now()));
         Arc::new(Self {
-            clock: Arc::new(clock),
+            clock,
             backend,
             registry,
             overdue: Overdue::new(threads),
@@ -109,7 +110,7 @@ impl Shared {
     /// Whether the running task should yield. If so, it will keep its turn among its equals.
     #[inline]
     pub(crate) fn is_outranked() -> bool {
-        Worker::with(|worker| worker.map(Worker::steps_aside))
+        Poller::with(|poller| poller.map(Poller::steps_aside))
             .unwrap_or_else(Self::is_outranked_off_the_pool)
     }
 
@@ -130,9 +131,7 @@ impl Shared {
     /// Fires timers on the calling thread until shutdown.
     pub(crate) fn drive_timers(&self) {
         match &self.backend {
-            Backend::Threads(pool) => {
-                pool.fire_timers(|| self.clock.drive(|wake| pool.gather(wake)))
-            }
+            Backend::Threads(pool) => wakes::drive_timers(pool),
             _ => self.clock.drive(|wake| wake()),
         }
     }
@@ -140,32 +139,29 @@ impl Shared {
     /// A timer is about to run the program's code, which must not hold up the tasks woken before it.
     pub(crate) fn before_handler(&self) {
         if let Backend::Threads(pool) = &self.backend {
-            pool.stop_gathering();
+            wakes::stop_gathering(pool);
         }
+    }
+
+    /// The time, for the accounts of jobs. It is cheaper than the clock's on a thread that polls.
+    #[inline]
+    pub(crate) fn now(&self) -> Time {
+        Poller::of(self, |poller| poller.map_or_else(|| self.clock.now(), Poller::now))
     }
 
     /// The calling thread's number, if it is one of this runtime's.
     #[inline]
     pub(crate) fn thread(&self) -> Option<usize> {
-        self.with_worker(|worker| worker.map(Worker::number))
-    }
-
-    #[inline]
-    fn with_worker<R>(&self, read: impl FnOnce(Option<&Worker>) -> R) -> R {
-        Worker::with(|worker| read(worker.filter(|worker| worker.serves(self))))
+        Poller::of(self, |poller| poller.map(Poller::number))
     }
 
     #[inline]
     pub(crate) fn push(&self, task: Runnable) {
         match &self.backend {
             Backend::Threads(pool) => {
-                return self.with_worker(|worker| match worker {
-                    Some(worker) => worker.push(task),
-                    None => {
-                        let origin =
-                            io::origin(pool, task.metadata()).unwrap_or_else(|| pool.origin());
-                        pool.push(task, origin);
-                    }
+                return Poller::of(self, |poller| match poller {
+                    Some(poller) => poller.schedule(task, false),
+                    None => wakes::push(pool, task),
                 });
             }
             Backend::Local(queue) => queue.push(task),
@@ -224,13 +220,7 @@ impl Host for Shared {
 
     fn reprioritize(&self, task: &Job) {
         match &self.backend {
-            Backend::Threads(pool) => self.with_worker(|worker| {
-                pool.reprioritize(
-                    task,
-                    worker,
-                    worker.map_or_else(|| pool.origin(), Worker::origin),
-                )
-            }),
+            Backend::Threads(pool) => Poller::of(self, |it| wakes::reprioritize(pool, task, it)),
             Backend::Local(queue) => queue.reprioritize(task),
             Backend::Simulated(machine) => machine.reprioritize(task),
         }
@@ -246,6 +236,10 @@ impl Host for Shared {
 
     fn steps_aside(&self) -> bool {
         Self::is_outranked()
+    }
+
+    fn time_off_core(&self, task: &Job) -> Duration {
+        Poller::of(self, |poller| poller.map_or(Duration::ZERO, |it| it.time_off_core(task)))
     }
 
     fn is_cut_off(&self, task: &Job) -> bool {
@@ -267,10 +261,10 @@ pub(crate) fn schedule(task: Runnable, info: ScheduleInfo) {
     let job = task.metadata();
     job.enter_phase(Phase::Queued);
     quietly(|| trace::wake(job, || Supervision::console_span(job)));
-    Worker::with(|worker| {
+    Poller::with(|poller| {
         let host = task.metadata().host().expect("a task has a host");
-        match worker.filter(|worker| worker.serves(&**host)) {
-            Some(worker) => worker.schedule(task, info.woken_while_running),
+        match poller.filter(|poller| poller.serves(&**host)) {
+            Some(poller) => poller.schedule(task, info.woken_while_running),
             // Once queued, the task may end and drop what could be the runtime's last count.
             None => Shared::of(&*Arc::clone(host)).push(task),
         }

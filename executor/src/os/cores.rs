@@ -11,30 +11,34 @@ impl Cores {
     pub(crate) const NONE: Self = Self([0; Self::WORDS]);
     pub(crate) const ALL: Self = Self([usize::MAX; Self::WORDS]);
 
-    /// Says whether it was not there before.
-    pub(crate) fn insert(&mut self, core: usize) -> bool {
-        let added = !self.contains(core);
+    pub(crate) fn insert(&mut self, core: usize) {
         if let Some(word) = self.0.get_mut(core / BITS) {
             *word |= 1 << (core % BITS);
         }
-        added
     }
 
     pub(crate) fn contains(&self, core: usize) -> bool {
         self.0.get(core / BITS).is_some_and(|word| word & (1 << (core % BITS)) != 0)
     }
 
-    /// `None` if that leaves no core.
-    pub(crate) fn without(&self, other: &Self) -> Option<Self> {
-        Some(Self(std::array::from_fn(|at| self.0[at] & !other.0[at])))
-            .filter(|rest| *rest != Self::NONE)
+    pub(crate) fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = usize> {
+        (0..Self::WORDS * BITS).filter(|&core| self.contains(core)).take(self.len())
+    }
+
+    /// Those that are in both.
+    pub(crate) fn within(&self, other: &Self) -> Self {
+        Self(std::array::from_fn(|at| self.0[at] & other.0[at]))
     }
 }
 
 impl FromIterator<usize> for Cores {
     fn from_iter<I: IntoIterator<Item = usize>>(cores: I) -> Self {
         let mut set = Self::NONE;
-        cores.into_iter().for_each(|core| _ = set.insert(core));
+        cores.into_iter().for_each(|core| set.insert(core));
         set
     }
 }

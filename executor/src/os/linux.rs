@@ -5,18 +5,17 @@ use std::ffi::{CStr, CString};
 use std::io;
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::mm::{MlockAllFlags, mlockall};
-use rustix::thread::{futex, gettid, set_current_timer_slack};
+use rustix::thread::{current_timer_slack, gettid, set_current_timer_slack};
 
-use super::{Cores, Priority, Sighting, Slice};
+use super::{Cores, Priority, Sighting, Slice, Usage};
 
 /// The least that the kernel accepts.
 const SHORT_SLICE_NS: u64 = 100_000;
-/// Threads that a task starts must not inherit our settings.
+/// Threads that a task starts must not inherit a real-time priority.
 const RESET_ON_FORK: u64 = libc::SCHED_FLAG_RESET_ON_FORK as u64;
 const ORDINARY: u32 = libc::SCHED_OTHER as u32;
 
@@ -39,59 +38,34 @@ const SIZE: u32 = size_of::<Attributes>() as u32;
 /// A thread of this process, as any of its threads can act on it.
 #[derive(Clone, Debug)]
 pub(crate) struct Thread {
-    pub(super) id: libc::pid_t,
+    id: libc::pid_t,
     pub clock: CpuClock,
-    /// Its folder in `/proc`, whose numbers may be those of another namespace.
-    folder: Option<Arc<Folder>>,
-}
-
-#[derive(Debug)]
-struct Folder {
-    stat: CString,
-    status: CString,
-}
-
-impl Folder {
-    fn current() -> Option<Arc<Self>> {
-        let folder = std::fs::read_link("/proc/thread-self").ok()?;
-        let file = |name: &str| CString::new(format!("/proc/{}/{name}", folder.display())).ok();
-        Some(Arc::new(Self { stat: file("stat")?, status: file("status")? }))
-    }
-}
-
-/// It does not allocate: a paused thread may have the allocator's lock.
-fn read<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8]> {
-    let file = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok()?;
-    let length = rustix::io::read(&file, &mut *buffer).ok()?;
-    Some(&buffer[..length])
+    /// Its `stat` file in `/proc`, whose numbers may be those of another namespace.
+    stat: Option<Arc<CStr>>,
 }
 
 impl Thread {
     pub(crate) fn current() -> Self {
+        let folder = std::fs::read_link("/proc/thread-self").ok();
+        let stat = folder.and_then(|it| CString::new(format!("/proc/{}/stat", it.display())).ok());
         let id = gettid().as_raw_nonzero().get();
-        Self { id, clock: CpuClock::current(), folder: Folder::current() }
+        Self { id, clock: CpuClock::current(), stat: stat.map(Arc::from) }
     }
 
-    /// How often it has gone to sleep. `None` without `/proc`.
-    pub(crate) fn sleeps(&self) -> Option<u64> {
-        let mut buffer = [0; 8192];
-        let mut lines =
-            read(&self.folder.as_ref()?.status, &mut buffer)?.rsplit(|&byte| byte == b'\n');
-        let count = lines.find_map(|line| line.strip_prefix(b"voluntary_ctxt_switches:"))?;
-        std::str::from_utf8(count).ok()?.trim().parse().ok()
-    }
-
-    /// `None` without `/proc`.
-    pub(crate) fn sight(&self) -> Option<Sighting> {
+    /// It does not allocate: a paused thread may have the allocator's lock.
+    pub(crate) fn sight(&self) -> io::Result<Sighting> {
+        let path = self.stat.as_deref().ok_or(io::ErrorKind::NotFound)?;
+        let file = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
         let mut buffer = [0; 1024];
-        let line = read(&self.folder.as_ref()?.stat, &mut buffer)?;
+        let length = rustix::io::read(&file, &mut buffer)?;
         // The second field is the name, in brackets. The third is the state, and the 39th the core.
-        let after_name = line.rsplit(|&byte| byte == b')').next()?;
-        let mut fields = std::str::from_utf8(after_name).ok()?.split_ascii_whitespace();
-        Some(Sighting { runnable: fields.next()? == "R", core: fields.nth(35)?.parse().ok()? })
+        let after_name = buffer[..length].rsplit(|&byte| byte == b')').next().unwrap_or_default();
+        let mut fields = std::str::from_utf8(after_name).unwrap_or("").split_ascii_whitespace();
+        let runnable = fields.next().ok_or(io::ErrorKind::InvalidData)? == "R";
+        Ok(Sighting { runnable, core: fields.nth(35).and_then(|core| core.parse().ok()) })
     }
 
-    pub(crate) fn affinity(&self) -> Option<Cores> {
+    pub(crate) fn affinity(&self) -> io::Result<Cores> {
         let mut cores = Cores::NONE;
         // SAFETY: the kernel writes at most the given size, and any bits are a valid set.
         let status = unsafe {
@@ -102,7 +76,7 @@ impl Thread {
                 &raw mut cores.0,
             )
         };
-        (status > 0).then_some(cores)
+        if status > 0 { Ok(cores) } else { Err(io::Error::last_os_error()) }
     }
 
     pub(crate) fn set_affinity(&self, cores: &Cores) -> io::Result<()> {
@@ -117,10 +91,16 @@ impl Thread {
         // Lowering it would need a privilege, and `sched_getattr` shows 0 for a real-time thread.
         // SAFETY: the call takes no pointer.
         let nice = unsafe { libc::getpriority(libc::PRIO_PROCESS as _, self.id as libc::id_t) };
-        self.set_attributes(Attributes { policy, priority, nice, ..Attributes::default() })
+        self.set_attributes(Attributes {
+            policy,
+            priority,
+            nice,
+            flags: RESET_ON_FORK,
+            ..Attributes::default()
+        })
     }
 
-    /// Leaves alone a thread that is not ordinary.
+    /// Leaves alone a thread that is not ordinary, and all else about one that is.
     pub(crate) fn set_slice(&self, slice: Slice) {
         let runtime = if slice == Slice::Short { SHORT_SLICE_NS } else { 0 };
         if let Some(old) = self.attributes().filter(|old| old.policy == ORDINARY) {
@@ -134,7 +114,7 @@ impl Thread {
     }
 
     fn set_attributes(&self, attributes: Attributes) -> io::Result<()> {
-        let attributes = Attributes { size: SIZE, flags: RESET_ON_FORK, ..attributes };
+        let attributes = Attributes { size: SIZE, ..attributes };
         // SAFETY: the kernel reads `size` bytes from a live struct of that size.
         check(unsafe { libc::syscall(libc::SYS_sched_setattr, self.id, &raw const attributes, 0) })
     }
@@ -175,36 +155,40 @@ pub(crate) fn current_core() -> Option<usize> {
     unsafe { libc::sched_getcpu() }.try_into().ok()
 }
 
-/// [`Thread::sleeps`] of the caller, at a small part of the cost.
-pub(crate) fn own_sleeps() -> Option<u64> {
-    // SAFETY: `rusage` is plain integers, for which zero is valid, and the pointer is to a live one.
-    let (status, usage) = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        (libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage), usage)
-    };
-    usage.ru_nvcsw.try_into().ok().filter(|_| status == 0)
+/// The processor's cycle counter, where that is cheap to read.
+#[inline]
+pub(crate) fn cycles() -> Option<u64> {
+    #[cfg(all(target_arch = "x86_64", not(presync_loom), not(miri)))]
+    // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
+    return Some(unsafe { std::arch::x86_64::_rdtsc() });
+    #[allow(unreachable_code)]
+    None
 }
 
-/// Stops the kernel from letting this thread's timed waits run 50 us late.
-pub(crate) fn tighten_timers() {
+impl Usage {
+    pub(crate) fn now() -> Option<Self> {
+        // SAFETY: `rusage` is plain integers, for which zero is valid, and the pointer is to a live one.
+        let (status, usage) = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            (libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage), usage)
+        };
+        let (at, processor) = (Instant::now(), CpuClock::current().read());
+        let (sleeps, preempted) = (usage.ru_nvcsw, usage.ru_nivcsw);
+        (status == 0).then_some(Self { at, processor, sleeps, preempted })
+    }
+}
+
+/// Runs a timed wait that the kernel may not end 50 us late, as it otherwise would. The setting is
+/// put back, since threads and processes that a task starts would inherit it.
+pub(crate) fn punctually(wait: impl FnOnce()) {
+    let slack = current_timer_slack().ok().and_then(NonZeroU64::new);
     let _ = set_current_timer_slack(NonZeroU64::new(1));
+    wait();
+    let _ = set_current_timer_slack(slack);
 }
 
 pub(crate) fn lock_memory() -> io::Result<()> {
     Ok(mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE)?)
-}
-
-/// Sleeps while `word` is `value`. Says whether `limit` ran out. A signal handler may call it.
-#[cfg_attr(presync_loom, allow(dead_code))]
-pub(crate) fn wait_while(word: &AtomicU32, value: u32, limit: Duration) -> bool {
-    let limit = limit.try_into().ok();
-    futex::wait(word, futex::Flags::PRIVATE, value, limit.as_ref())
-        == Err(rustix::io::Errno::TIMEDOUT)
-}
-
-#[cfg_attr(presync_loom, allow(dead_code))]
-pub(crate) fn wake(word: &AtomicU32) {
-    let _ = futex::wake(word, futex::Flags::PRIVATE, 1);
 }
 
 /// One thread's processor time, readable from any thread.

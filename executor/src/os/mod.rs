@@ -5,10 +5,12 @@ mod cores;
 mod doorbell;
 #[cfg(target_os = "linux")]
 mod linux;
+#[cfg(target_os = "linux")]
+pub(crate) mod pause;
 #[cfg(not(target_os = "linux"))]
 mod portable;
-#[cfg(target_os = "linux")]
-pub(crate) mod signal;
+
+use std::time::{Duration, Instant};
 
 pub(crate) use cores::Cores;
 #[cfg(target_os = "linux")]
@@ -38,5 +40,15 @@ pub(crate) enum Slice {
 pub(crate) struct Sighting {
     /// It is on a core, or waits only for one.
     pub runnable: bool,
-    pub core: usize,
+    pub core: Option<usize>,
+}
+
+/// What the calling thread has used so far.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    pub at: Instant,
+    pub processor: Duration,
+    /// How often it has given up its core, and how often it has lost it.
+    pub sleeps: std::ffi::c_long,
+    pub preempted: std::ffi::c_long,
 }

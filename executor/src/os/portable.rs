@@ -1,10 +1,9 @@
 //! Systems other than Linux: ordinary threads only.
 
 use std::io;
-use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
-use super::{Cores, Priority, Sighting, Slice};
+use super::{Cores, Priority, Sighting, Slice, Usage};
 
 fn unsupported(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, format!("{what} is supported only on Linux"))
@@ -20,16 +19,13 @@ impl Thread {
         Self { clock: CpuClock::current() }
     }
 
-    pub(crate) fn sight(&self) -> Option<Sighting> {
-        None
+    /// Any long poll might be asleep.
+    pub(crate) fn sight(&self) -> io::Result<Sighting> {
+        Ok(Sighting { runnable: false, core: None })
     }
 
-    pub(crate) fn sleeps(&self) -> Option<u64> {
-        None
-    }
-
-    pub(crate) fn affinity(&self) -> Option<Cores> {
-        None
+    pub(crate) fn affinity(&self) -> io::Result<Cores> {
+        Ok((0..std::thread::available_parallelism()?.get()).collect())
     }
 
     pub(crate) fn set_affinity(&self, _: &Cores) -> io::Result<()> {
@@ -51,11 +47,19 @@ pub(crate) fn current_core() -> Option<usize> {
     None
 }
 
-pub(crate) fn own_sleeps() -> Option<u64> {
+pub(crate) fn cycles() -> Option<u64> {
     None
 }
 
-pub(crate) fn tighten_timers() {}
+impl Usage {
+    pub(crate) fn now() -> Option<Self> {
+        None
+    }
+}
+
+pub(crate) fn punctually(wait: impl FnOnce()) {
+    wait();
+}
 
 pub(crate) fn pin_to(_: &[usize]) -> io::Result<()> {
     Err(unsupported("CPU pinning"))
@@ -64,13 +68,6 @@ pub(crate) fn pin_to(_: &[usize]) -> io::Result<()> {
 pub(crate) fn lock_memory() -> io::Result<()> {
     Err(unsupported("memory locking"))
 }
-
-/// Only a paused thread waits so, and none is paused here.
-pub(crate) fn wait_while(_: &AtomicU32, _: u32, _: Duration) -> bool {
-    true
-}
-
-pub(crate) fn wake(_: &AtomicU32) {}
 
 /// Stands in for a thread's processor time with the time that has passed.
 #[derive(Clone, Copy, Debug)]
@@ -86,31 +83,36 @@ impl CpuClock {
     }
 }
 
-/// No thread can be interrupted.
-pub(crate) mod signal {
-    use std::sync::Arc;
+/// No thread can be paused.
+pub(crate) mod pause {
+    use std::io;
+    use std::time::Duration;
 
-    #[allow(dead_code)]
-    pub(crate) trait Interruptible: Send + Sync {
-        fn interrupted(&self);
-    }
+    #[derive(Debug)]
+    pub(crate) enum Gate {}
 
-    pub(crate) enum Listener {}
-
-    impl Listener {
-        pub(crate) fn new(_: Arc<dyn Interruptible>) -> Option<Self> {
-            None
+    impl Gate {
+        pub(crate) fn for_this_thread() -> io::Result<&'static Self> {
+            Err(super::unsupported("pausing"))
         }
-    }
 
-    pub(crate) fn interrupt_self() {}
+        pub(crate) fn close(&self, _: Duration) {}
 
-    pub(crate) fn interrupt(_: &super::Thread) -> bool {
-        false
+        pub(crate) fn open(&self) {}
+
+        pub(crate) fn wake(&self) {}
+
+        pub(crate) fn is_paused(&self) -> bool {
+            match *self {}
+        }
+
+        pub(crate) fn signal(&self) -> io::Result<()> {
+            match *self {}
+        }
     }
 }
 
-/// Without one, an IO thread leaves its place at the end of each spell.
+/// Without one, an IO thread gives up its worker whenever it goes back to the sockets.
 #[derive(Debug)]
 pub(crate) enum Doorbell {}
 

@@ -13,8 +13,9 @@ use tokio::runtime::RuntimeFlavor;
 
 use crate::analysis::AdmissionError;
 use crate::cell::{self, JoinHandle, Options, boxed_if_large};
-use crate::host::{self, Backend, Control, EnterGuard, NO_RUNTIME, Shared};
+use crate::host::{self, Backend, Control, EnterGuard, NO_RUNTIME, Shared, context};
 use crate::metrics::Metrics;
+use crate::scheduler::guest;
 use crate::time::periodic::Periodic;
 
 /// Spawns tasks on a runtime from any thread. It does not keep the runtime running: after
@@ -100,6 +101,30 @@ impl Handle {
         R: Send + 'static,
     {
         cell::start_blocking(&self.0, work)
+    }
+
+    /// Has the calling thread treated as background work for the rest of its life: under
+    /// [`Preemption::Auto`](crate::Preemption::Auto), it is moved off the cores of jobs, and paused
+    /// if [pauses](super::Builder::pause_by_signal) are on. In the other modes this does nothing.
+    ///
+    /// It is for threads that compute beside the runtime. For rayon's, pass
+    /// `move |_| handle.register_background_thread()` to `ThreadPoolBuilder::start_handler`.
+    ///
+    /// ```
+    /// let runtime = presync_executor::Runtime::new()?;
+    /// let handle = runtime.handle().clone();
+    /// let sum = std::thread::spawn(move || {
+    ///     handle.register_background_thread();
+    ///     (1..=1000).sum::<u64>()
+    /// });
+    /// assert_eq!(sum.join().unwrap(), 500_500);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn register_background_thread(&self) {
+        // The runtime's own threads are known to it already, with the deadlines of their polls.
+        if let (Backend::Threads(pool), false) = (&self.0.backend, context::belongs_to(&self.0)) {
+            guest::register(pool);
+        }
     }
 
     /// Identifies it among the process's runtimes, except from others on one `tokio_handle`.

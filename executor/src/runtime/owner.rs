@@ -17,6 +17,9 @@ use crate::metrics::Metrics;
 use crate::os;
 use crate::scheduler::{self, Config, Pool, PreemptionSupport};
 
+/// How long `build` waits for threads that are in their start hooks.
+const START_HOOK_WAIT: Duration = Duration::from_millis(100);
+
 /// An executor that runs the tasks with the earliest deadlines, with tokio beside it for IO.
 ///
 /// Dropping it drops every task, and waits for polls and `spawn_blocking` calls in progress. In
@@ -40,6 +43,9 @@ impl Runtime {
 
     pub(super) fn start(settings: &Builder, config: Config) -> io::Result<Self> {
         let shared = Self::share(settings, config);
+        if let Backend::Threads(pool) = &shared.backend {
+            pool.serve(&*shared);
+        }
         let parts = Parts {
             shared: Arc::clone(&shared),
             embedded: None,
@@ -58,8 +64,8 @@ impl Runtime {
         };
         shared.tokio.get_or_init(|| tokio.clone());
         threads.start(settings, &shared)?;
-        if let (Backend::Threads(pool), Some(_)) = (&shared.backend, embedded) {
-            scheduler::io::await_workers(pool);
+        if let Backend::Threads(pool) = &shared.backend {
+            pool.await_threads(START_HOOK_WAIT);
         }
         if settings.lock_memory {
             let advice =
@@ -73,12 +79,13 @@ impl Runtime {
         let (clock, backend, threads) = if settings.paused {
             let start = Time::from(std::time::Instant::now());
             let machine = Machine::new(config.workers, start, false);
-            (Clock::simulated(start), Backend::Simulated(Box::new(machine)), 0)
+            (Arc::new(Clock::simulated(start)), Backend::Simulated(Box::new(machine)), 0)
         } else if settings.is_local() {
-            (Clock::real(), Backend::Local(OneThreadQueue::new()), 0)
+            (Arc::new(Clock::real()), Backend::Local(OneThreadQueue::new()), 0)
         } else {
             let threads = config.threads() + config.io_threads();
-            (Clock::real(), Backend::Threads(Arc::new(Pool::new(config))), threads)
+            let clock = Arc::new(Clock::real());
+            (Arc::clone(&clock), Backend::Threads(Arc::new(Pool::new(config, clock))), threads)
         };
         Shared::new(
             clock,
@@ -102,7 +109,7 @@ impl Runtime {
         if settings.is_local() {
             return local::start(tokio, shared);
         }
-        scheduler::io::configure(&mut tokio, shared);
+        scheduler::io::configure(&mut tokio, shared.pool());
         // tokio panics if it cannot start its first thread, and hangs if it cannot start a later one.
         // Ours need as many again, which covers those of the trial that are slow to go.
         threads::try_starting(settings, 2 * shared.pool().config().io_threads())?;
@@ -174,7 +181,8 @@ impl Runtime {
         self.handle.metrics()
     }
 
-    /// The preemption that this system gives it. That falls if it is found to have lost a privilege.
+    /// The preemption that this system gives it. That falls, with a warning, if the runtime is
+    /// found to have lost something that it needs.
     pub fn preemption(&self) -> PreemptionSupport {
         match &self.handle.shared().backend {
             Backend::Threads(pool) => pool.support(),

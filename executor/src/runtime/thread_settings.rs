@@ -8,9 +8,10 @@ use std::{fmt, thread};
 
 use presync_sync::__host::HostGuard;
 
-use crate::host::{Shared, context};
+use crate::host::{Backend, Shared, context};
 use crate::os;
 use crate::quietly::quietly;
+use crate::scheduler::{guest, io};
 
 pub(super) struct Callback<R>(AssertUnwindSafe<Arc<dyn Fn() -> R + Send + Sync>>);
 
@@ -85,11 +86,14 @@ impl ThreadSettings {
                 // So that `presync::spawn` works in `spawn_blocking` and `tokio::spawn` too.
                 ENTERED.set(Some(HostGuard::enter(Arc::clone(&shared) as _)));
                 starting.started(&shared);
+                if let Backend::Threads(pool) = &shared.backend {
+                    guest::register(pool);
+                }
             }
         });
         tokio.on_thread_stop(move || {
             stopping.stopping();
-            crate::scheduler::io::leave();
+            io::leave();
             drop(ENTERED.take());
         });
         self.stack_size.map(|bytes| tokio.thread_stack_size(bytes));

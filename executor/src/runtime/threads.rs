@@ -1,5 +1,6 @@
 //! Starts a runtime's own threads, each with the scheduling that its role needs.
 
+use std::cell::Cell;
 use std::sync::{Arc, RwLock, mpsc};
 use std::{io, thread};
 
@@ -8,7 +9,7 @@ use presync_sync::__host::{Host, Lock};
 use super::Builder;
 use crate::host::{Backend, EnterGuard, Shared};
 use crate::os::{self, Priority, Slice};
-use crate::scheduler::{Preemption, Worker, monitor};
+use crate::scheduler::{Preemption, monitor, own, wakes};
 
 #[derive(Clone, Copy)]
 enum Role {
@@ -115,33 +116,34 @@ impl Starter {
                 // It outlives the others, to time out whatever their last polls wait for.
                 drop(self);
                 if let Backend::Threads(pool) = &shared.backend {
-                    pool.probe();
+                    wakes::attend(pool);
                 }
                 ready();
                 settings.threads.around(&shared, || shared.drive_timers());
             }
             Role::Monitor => {
-                let mut started = shared.pool().config().threads()..;
+                let (pool, started) = (shared.pool(), Cell::new(0));
+                monitor::attend(pool);
                 ready();
                 let start = || {
-                    started
-                        .next()
-                        .is_some_and(|number| self.spawn(Role::Poller(number), None).is_ok())
+                    let number = pool.config().threads() + started.replace(started.get() + 1);
+                    self.spawn(Role::Poller(number), None).is_ok()
                 };
-                settings.threads.around(&shared, || monitor(&shared, start));
+                let embedded = shared.tokio.get().filter(|_| settings.tokio.is_none());
+                settings.threads.around(&shared, || monitor::run(pool, embedded, start));
             }
             Role::Poller(number) => {
-                let Some(worker) = Worker::join(&shared, number) else { return };
+                let (pool, tokio) = (shared.pool(), shared.tokio_for("a worker"));
+                let permanent = Some(number).filter(|&number| number < pool.config().threads());
                 ready();
-                settings.threads.around(&shared, || worker.run(shared.tokio_for("a worker")));
-                drop((worker, self.alive));
+                settings.threads.around(&shared, || own::run(pool, permanent, tokio));
+                drop(self.alive);
             }
         }
     }
 
     /// Sets up the calling thread.
     fn adopt(&self, role: Role) -> io::Result<()> {
-        os::tighten_timers();
         if let Some(cpus) = &self.settings.threads.cpus {
             let cpus = match role {
                 Role::Poller(number) if number < self.workers() => {
@@ -155,10 +157,12 @@ impl Starter {
         }
         let top = self.settings.priority;
         match (self.settings.preemption, role) {
-            // The pool sees to those that poll.
-            (Preemption::Off, _) | (_, Role::Poller(_)) => Ok(()),
+            // The pool gives priorities to those that poll.
+            (Preemption::Off, _) | (Preemption::RealTime, Role::Poller(_)) => Ok(()),
             (Preemption::Auto, _) => {
-                os::Thread::current().set_slice(Slice::Short);
+                // An extra thread has inherited the monitor's slice.
+                let polls = matches!(role, Role::Poller(_));
+                os::Thread::current().set_slice(if polls { Slice::Default } else { Slice::Short });
                 Ok(())
             }
             (Preemption::RealTime, _) => {

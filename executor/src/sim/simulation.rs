@@ -94,7 +94,7 @@ impl Simulation {
         let start = Time::from_nanos(0);
         let machine = Machine::new(processors, start, rules.ties_by_own_deadline);
         let shared = Shared::new(
-            Clock::simulated(start),
+            Clock::simulated(start).into(),
             Backend::Simulated(Box::new(machine)),
             0,
             rules,

@@ -7,13 +7,13 @@ use tokio::task::coop::unconstrained;
 
 use crate::cell::JoinHandle;
 use crate::runtime::Handle;
-use crate::scheduler::Worker;
+use crate::scheduler::Poller;
 
 /// Runs `work` on a thread where it may block, one of tokio's.
 ///
 /// It starts outside deadline order, and then has the deadline of whoever awaits it. Its lock
-/// requests carry that, and under [`Preemption::Auto`](crate::Preemption::Auto) it is paused for
-/// more urgent jobs while it computes. Aborting it has an effect only before it starts.
+/// requests carry that, and under [`Preemption::Auto`](crate::Preemption::Auto) it is moved off the
+/// cores of more urgent jobs. Aborting it has an effect only before it starts.
 ///
 /// ```
 /// # use presync_executor::{Runtime, task::spawn_blocking};
@@ -60,8 +60,8 @@ pub fn block_in_place<F: FnOnce() -> R, R>(work: F) -> R {
         return tokio::task::block_in_place(work);
     }
     let aside = || {
-        Worker::with(|worker| match worker {
-            Some(worker) => worker.step_aside(work),
+        Poller::with(|poller| match poller {
+            Some(poller) => poller.step_aside(work),
             None => work(),
         })
     };

@@ -83,6 +83,16 @@ pub(super) fn miss(
     let blocker = wait.and_then(|wait| wait.obstacle.task());
     let cause =
         || wait.map_or_else(String::new, |wait| format!(" ({}: {})", wait.lock, wait.obstacle));
+    let sharing = || match parts.shared {
+        // Less than this is the runtime's own threads, which come and go in microseconds.
+        shared if shared <= late.min(parts.running / 4) => String::new(),
+        shared => format!(
+            ". It shared its core, and lost {shared:.1?} of its run to another thread. If that is \
+             the program's, give the runtime more cores, have the thread call \
+             `Handle::register_background_thread`, or set `Builder::pause_by_signal(true)`. \
+             `Preemption::RealTime` also holds against other programs"
+        ),
+    };
     warning!(
         "presync::deadline",
         "miss",
@@ -94,6 +104,7 @@ pub(super) fn miss(
         response_ns = nanos(response),
         tardiness_ns = nanos(late),
         running_ns = nanos(parts.running),
+        shared_ns = nanos(parts.shared),
         queued_ns = nanos(parts.queued),
         lock_ns = nanos(parts.lock),
         other_ns = nanos(parts.other),
@@ -104,11 +115,12 @@ pub(super) fn miss(
         blocker.id = blocker.map(|task| task.id()),
         blocker.name = blocker.and_then(|task| task.name()),
         "{task} missed its deadline by {late:.1?}: it ran for {:.1?}, was queued for {:.1?}, \
-         waited {:.1?} for locks{} and {:.1?} for other things",
+         waited {:.1?} for locks{} and {:.1?} for other things{}",
         parts.running,
         parts.queued,
         parts.lock,
         cause(),
         parts.other,
+        sharing(),
     );
 }

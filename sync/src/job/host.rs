@@ -26,6 +26,8 @@ pub trait Host: Send + Sync {
     fn record_chain(&self, name: &Arc<str>, sample: ChainSample);
     /// Whether the task being polled on this thread should yield to a more urgent one.
     fn steps_aside(&self) -> bool;
+    /// How long the task's poll on this thread has waited for a core since this was last asked.
+    fn time_off_core(&self, task: &Job) -> Duration;
     /// Whether the task has been aborted or cancelled, or its runtime shut down.
     fn is_cut_off(&self, task: &Job) -> bool;
     /// Watches a job in progress, to count its miss even if it never ends.

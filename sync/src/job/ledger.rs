@@ -27,6 +27,8 @@ pub(crate) struct LockWait {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Breakdown {
     pub running: Duration,
+    /// The part of `running` in which another thread had its core.
+    pub shared: Duration,
     pub queued: Duration,
     pub lock: Duration,
     pub other: Duration,
@@ -37,6 +39,7 @@ impl Breakdown {
     fn since(self, opening: &Self) -> Self {
         Self {
             running: self.running - opening.running,
+            shared: self.shared - opening.shared,
             queued: self.queued - opening.queued,
             lock: self.lock - opening.lock,
             other: self.other - opening.other,
@@ -99,15 +102,21 @@ impl Job {
     #[cold]
     fn book_phase(&self, phase: Phase) {
         let now = now();
+        let shared = if phase == Phase::Suspended { self.time_off_core() } else { Duration::ZERO };
         self.links(|links| {
             if let Some(ledger) = &mut links.ledger {
                 ledger.book(now);
+                ledger.totals.shared += shared;
                 ledger.phase = phase;
                 if phase == Phase::Running {
                     ledger.waiting_for = None;
                 }
             }
         });
+    }
+
+    fn time_off_core(&self) -> Duration {
+        self.host().map_or(Duration::ZERO, |host| host.time_off_core(self))
     }
 
     /// Notes what a task's request is waiting for.
@@ -122,6 +131,7 @@ impl Job {
 
     /// Starts reading the ledger of a running task, and returns its totals so far.
     pub(super) fn open_ledger(&self, now: Time) -> Box<Breakdown> {
+        let shared = self.time_off_core();
         self.links(|links| {
             self.raise(Flag::Timed);
             let ledger = links.ledger.get_or_insert_with(|| Box::new(Ledger::new(now, None)));
@@ -129,6 +139,7 @@ impl Job {
                 **ledger = Ledger::new(now, ledger.spare.take());
             }
             ledger.book(now);
+            ledger.totals.shared += shared;
             ledger.readers += 1;
             let mut opening = ledger.spare.take().unwrap_or_default();
             *opening = ledger.totals.clone();
@@ -138,9 +149,11 @@ impl Job {
 
     /// Stops reading it, and returns what it has gained since `opening`.
     pub(super) fn close_ledger(&self, opening: Box<Breakdown>, now: Time) -> Breakdown {
+        let shared = self.time_off_core();
         self.links(|links| {
             let ledger = links.ledger.as_mut().expect("the ledger was opened");
             ledger.book(now);
+            ledger.totals.shared += shared;
             ledger.readers -= 1;
             if ledger.readers == 0 {
                 self.lower(Flag::Timed);

@@ -235,6 +235,7 @@ impl Job {
     }
 
     /// Describes the task.
+    #[inline]
     pub fn info(&self) -> TaskInfo {
         TaskInfo { id: self.id, name: self.name(), site: Some(self.root().site) }
     }

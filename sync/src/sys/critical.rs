@@ -18,10 +18,10 @@ impl Critical {
         Self(PhantomData)
     }
 
-    /// Whether the calling thread is in one. A signal handler may ask.
-    #[inline]
-    pub fn is_entered() -> bool {
-        DEPTH.get() > 0
+    /// Where the calling thread counts the stretches that it is in, for as long as it lives. A
+    /// signal handler can read that without touching a thread-local, which may allocate.
+    pub fn depth_address() -> *mut u32 {
+        DEPTH.with(Cell::as_ptr)
     }
 }
 

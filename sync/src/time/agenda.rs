@@ -30,7 +30,8 @@ impl Among {
 pub struct Ticket {
     /// The entry's time.
     pub time: Time,
-    turn: i64,
+    /// Its position among the entries with that time.
+    pub turn: i64,
     /// Where its value is kept.
     pub slot: usize,
 }
@@ -74,7 +75,14 @@ impl<T> Agenda<T> {
     /// Adds an entry.
     #[inline]
     pub fn insert(&mut self, time: Time, among: Among, value: T) -> Ticket {
-        let ticket = Ticket { time, turn: among.turn(&mut self.turns), slot: self.next_slot() };
+        let turn = among.turn(&mut self.turns);
+        self.insert_in_turn(time, turn, value)
+    }
+
+    /// Adds an entry with a turn of the caller's, which no entry that was removed may have had.
+    #[inline]
+    pub fn insert_in_turn(&mut self, time: Time, turn: i64, value: T) -> Ticket {
+        let ticket = Ticket { time, turn, slot: self.next_slot() };
         self.values.insert((ticket, value));
         if self.in_order.back().is_none_or(|last| *last < ticket) {
             self.in_order.push_back(ticket);

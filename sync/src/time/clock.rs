@@ -194,8 +194,12 @@ impl Clock {
 
     /// Makes the caller the driver's deputy for the next timer, and says when that is due. A thread
     /// that can run the woken task itself saves a wake-up. The driver steps in if it is late.
+    /// `NEVER` if that timer has a deputy already.
     pub fn deputize(&self) -> Time {
         let mut timers = self.timers.lock();
+        if timers.deputy_at == timers.next_due() {
+            return Time::NEVER;
+        }
         timers.deputy_at = timers.next_due();
         self.retarget(&mut timers);
         timers.deputy_at
@@ -237,7 +241,7 @@ impl Clock {
 
     /// Its timer belongs to the parent process, and its lock may be held for good.
     #[inline]
-    fn is_inherited(&self) -> bool {
+    pub fn is_inherited(&self) -> bool {
         !self.process.is_current() && !self.is_simulated()
     }
 

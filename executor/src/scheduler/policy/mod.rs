@@ -1,14 +1,21 @@
-//! Who runs, who is woken and who is paused, as pure functions.
+//! Every decision of the scheduler. Nothing here takes a lock, reads a clock or makes a system call.
+//!
+//! [`Policy`] decides what concerns several threads, and the pool keeps it under one lock. [`Pace`]
+//! and [`Share`] belong to one thread, and decide what it does between two polls without that lock.
 
-mod cores;
+mod calls;
+mod event;
+mod looks;
+mod machine;
 mod pace;
-mod probation;
-mod roster;
-mod sites;
+mod placement;
+mod priorities;
+mod share;
+mod thread;
 
-pub(super) use cores::{Plan, Verdict};
-pub(super) use pace::History;
-pub(crate) use pace::Window;
-pub(super) use probation::{Probation, SOONEST_LOOK};
-pub(super) use roster::{Call, Demand, Entry, Roster, Standing};
-pub(super) use sites::Sites;
+pub(super) use event::{
+    Call, Caller, Event, Kind, Order, Poll, Rank, Signs, ThreadId, Waiting, Wanted,
+};
+pub(super) use machine::Policy;
+pub(super) use pace::{History, News, Pace, Queued, Survey, Waker};
+pub(super) use share::Share;

@@ -1,173 +1,207 @@
-//! How long polls take, which decides whether a wake is worth another thread.
+//! What a thread decides by itself: whether a poll will be brief, when to scan the other workers'
+//! queues, what to pull from them, and when the policy must be told.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use presync_sync::__host::Job;
+use presync_sync::__host::Time;
 
-/// About what it takes to wake a thread, and for it to go back to sleep.
-const BRIEF: Duration = Duration::from_micros(50);
-/// A little more than a short time slice protects.
-const LONG: Duration = Duration::from_micros(150);
+use super::event::{Poll, Rank, Signs};
+use crate::scheduler::constants::{BRIEF, ORDER_LAG, POLLS_REMEMBERED, SCAN};
 
-/// A little less. A task this near the limit that has once lost its core would soon do so again.
-const STILL_LONG: Duration = Duration::from_micros(85);
-/// The unit of [`History::usual`], which so reaches 10 ms.
-const STEP: Duration = Duration::from_micros(40);
-
-/// A task's last eight polls, the latest in the lowest bit. One poll is no habit: the kernel may
-/// have taken its core.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct History {
-    known: bool,
-    not_brief: u8,
-    long: u8,
-    /// How long its long polls take, or zero.
-    usual: u8,
-}
+/// A bit for each of a task's latest polls that was long, below one that says it has made any.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct History(pub u32);
 
 impl History {
-    /// For a task whose first poll was not timed, because it was among many brief ones.
-    pub(crate) const BRIEF: Self = Self { known: true, not_brief: 0, long: 0, usual: 0 };
-
-    #[inline]
-    pub(crate) fn of(task: &Job) -> Self {
-        Self::from_bits(task.pace.load(Relaxed))
-    }
-
-    pub(crate) fn save(self, task: &Job) {
-        task.pace.store(self.bits(), Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn from_bits(bits: u32) -> Self {
-        let [known, not_brief, long, usual] = bits.to_le_bytes();
-        Self { known: known != 0, not_brief, long, usual }
-    }
-
-    pub(super) fn bits(self) -> u32 {
-        u32::from_le_bytes([self.known.into(), self.not_brief, self.long, self.usual])
-    }
-
-    pub(super) fn has_long_poll(self) -> bool {
-        self.long != 0
-    }
-
-    #[inline]
-    pub(crate) fn is_unknown(self) -> bool {
-        !self.known
-    }
+    const NEW: Self = Self(0);
+    const KNOWN: u32 = 1 << POLLS_REMEMBERED;
 
     #[inline]
     pub(crate) fn is_brief(self) -> bool {
-        self.known && !twice(self.not_brief)
+        let long = self.0 % Self::KNOWN;
+        self != Self::NEW && long & long.wrapping_sub(1) == 0
     }
 
     #[inline]
-    pub(crate) fn is_long(self) -> bool {
-        twice(self.long)
+    pub(crate) fn has_long_poll(self) -> bool {
+        self.0 % Self::KNOWN != 0
     }
 
+    /// A long first poll counts twice for the next two polls, since nothing speaks against it.
+    #[inline]
     pub(crate) fn after(self, poll: Duration) -> Self {
-        // A new task is given the benefit of no doubt: it takes two brief polls, or one long one.
-        let before = if self.known {
-            self
-        } else {
-            Self { known: true, not_brief: 0b0110_0000, long: 0b0001_0000, usual: 0 }
-        };
-        let note = |history: u8, limit: Duration| history << 1 | u8::from(poll > limit);
-        Self {
-            known: true,
-            not_brief: note(before.not_brief, BRIEF),
-            long: note(before.long, if self.is_long() { STILL_LONG } else { LONG }),
-            usual: before.usual,
-        }
-    }
-
-    /// Learns how long its long polls take. One that `may_have_spun` on a lock cannot raise that,
-    /// or each such wait would let the next be longer.
-    pub(crate) fn with_length(self, poll: Duration, may_have_spun: bool) -> Self {
-        let steps = u8::try_from(poll.as_micros() / STEP.as_micros()).unwrap_or(u8::MAX);
-        let usual = match self.usual {
-            usual if poll <= LONG => usual,
-            0 => steps,
-            usual if may_have_spun => usual.min(steps),
-            usual => steps.max(usual - usual.div_ceil(16)),
-        };
-        Self { usual, ..self }
-    }
-
-    /// How long a poll can run before it is suspected of spinning, if it is due in `window`.
-    pub(crate) fn allowance(self, window: Duration) -> Duration {
-        match self.usual {
-            0 => (window / 3).min(Duration::from_millis(2)),
-            usual => (STEP * u32::from(usual) * 5 / 4).min(window),
-        }
+        let long = poll > BRIEF;
+        let earlier = if self == Self::NEW { u32::from(long) * (Self::KNOWN >> 3) } else { self.0 };
+        Self(Self::KNOWN | (((earlier << 1) | u32::from(long)) % Self::KNOWN))
     }
 }
 
-#[inline]
-fn twice(polls: u8) -> bool {
-    polls & polls.wrapping_sub(1) != 0
-}
-
-/// How many polls a thread makes between two readings of the clock.
+/// What a thread must tell the policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Window(pub u32);
+pub(crate) enum News {
+    None,
+    /// A task relies on a poll being brief, so looks must be quick.
+    Kept,
+    /// The policy must decide afresh.
+    Change,
+    /// A task has waited behind brief polls for long enough.
+    Overdue,
+}
 
-impl Window {
-    pub(crate) const ONE: Self = Self(1);
-    /// Unoptimised polls are slower, and should take the same paths.
-    const BRISK: u32 = if cfg!(debug_assertions) { 4 } else { 16 };
-    /// A window should last from this long to twice as long.
-    pub(crate) const SPAN: Duration = Duration::from_micros(50);
-    /// How long a thread in brief polls keeps a job from the others: two windows.
-    pub(crate) const KEEPS_FOR: Duration = Self::SPAN.saturating_mul(4);
-
-    /// The next window, given how long this one lasted.
-    pub(crate) fn after(self, lasted: Duration) -> Self {
-        match lasted {
-            _ if lasted > BRIEF * self.0 || lasted > 4 * Self::SPAN => Self::ONE,
-            _ if lasted > 2 * Self::SPAN => Self(self.0.div_ceil(2)),
-            _ if lasted > Self::SPAN => self,
-            _ => Self((self.0 * 2).min(256)),
+impl News {
+    /// For a poll in progress whose deadline has changed.
+    pub(crate) fn of_new_deadline(poll: Poll, signs: Signs) -> Self {
+        match (poll.expected_brief, signs.watched) {
+            (false, _) => Self::Change,
+            (true, false) => Self::Kept,
+            (true, true) => Self::None,
         }
-    }
-
-    /// Polls are so short that timing each would show, and a new task is taken to be brief too.
-    #[inline]
-    pub(crate) fn is_brisk(self) -> bool {
-        self.0 >= Self::BRISK
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// What has made a task ready.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Waker {
+    /// A poll that is expected to be brief. Its thread can take one task sooner than another could.
+    Brief,
+    /// A long poll that has made many tasks ready.
+    Burst,
+    Other,
+}
 
-    #[test]
-    fn only_a_habit_makes_a_task_brief_or_long() {
-        let after = |polls: &[u64]| {
-            let new = History { known: false, ..History::BRIEF };
-            polls.iter().fold(new, |history, &micros| history.after(Duration::from_micros(micros)))
-        };
-        assert!(!after(&[]).is_brief() && !after(&[1]).is_brief() && after(&[1, 1]).is_brief());
-        assert!(
-            after(&[2000]).is_long() && !after(&[100; 9]).is_long() && !after(&[100; 9]).is_brief()
-        );
-        assert!(after(&[1, 1, 1, 1, 1, 2000]).is_brief());
-        let later = |poll: u64| after(&[&[2000][..], &[poll; 20]].concat());
-        assert!(later(100).is_long() && !later(60).is_long());
-        assert!(after(&[1, 1, 1, 1, 2000, 1, 1, 1, 2000, 1, 1]).is_long());
+impl Waker {
+    /// Whether the task that is the poll's `woken`th can wait out of other threads' sight.
+    #[inline]
+    pub(crate) fn hands_off(
+        self,
+        signs: Signs,
+        woken: u32,
+        queue_is_empty: impl Fn() -> bool,
+    ) -> bool {
+        self == Self::Brief && woken == 1 && signs.watched && (!signs.free || queue_is_empty())
+    }
+}
+
+/// Where a task has landed in its queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Queued {
+    pub deadline: Time,
+    pub is_first: bool,
+    pub is_alone: bool,
+}
+
+impl Queued {
+    /// A job that is not first needs no word: whoever takes the first will find it.
+    #[inline]
+    pub(crate) fn news(self, waker: Waker, signs: Signs) -> News {
+        let is_job = !self.deadline.is_never();
+        match waker {
+            Waker::Other if signs.free || (is_job && self.is_first) => News::Change,
+            Waker::Brief if signs.free && !self.is_alone => News::Change,
+            Waker::Burst if signs.free => News::Change,
+            Waker::Brief | Waker::Burst if !signs.watched && (signs.free || is_job) => News::Kept,
+            _ => News::None,
+        }
+    }
+}
+
+/// All the workers, as a thread sees them when it has scanned and taken its next task.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Survey {
+    /// The first of all the tasks that still wait.
+    pub first: Option<Rank>,
+    /// The latest deadline among the other workers' long polls, or `DAWN`.
+    pub latest_long_poll: Time,
+}
+
+impl Survey {
+    pub(crate) fn news(self, poll: Poll, signs: Signs) -> News {
+        let (long, job) = (!poll.expected_brief, !poll.deadline.is_never());
+        let neglected = self.first.is_some_and(|first| {
+            let could_run = signs.free || first.deadline < self.latest_long_poll;
+            could_run && (long || poll.began.since(first.turn) > BRIEF)
+        });
+        if neglected && !long {
+            News::Overdue
+        } else if neglected || (long && job && (signs.contested || !signs.watched)) {
+            News::Change
+        } else if !long && !signs.watched && self.first.is_some_and(|it| !it.deadline.is_never()) {
+            News::Kept
+        } else {
+            News::None
+        }
+    }
+}
+
+/// One thread's memory of its polls.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pace {
+    next_scan: Time,
+    /// The latest deadline that it has polled since its last scan.
+    latest: Time,
+    /// That scan had to leave a task with this deadline behind.
+    left_behind: Time,
+    /// The first polls of the tasks that it has started since it was called.
+    new_tasks: History,
+}
+
+impl Pace {
+    pub(crate) const FRESH: Self = Self {
+        next_scan: Time::DAWN,
+        latest: Time::DAWN,
+        left_behind: Time::NEVER,
+        new_tasks: History::NEW,
+    };
+
+    /// For a thread that has been called. What it knew of new tasks holds only if it has not rested.
+    pub(crate) fn resumed(self, now: Time) -> Self {
+        let rested = now.since(self.next_scan) > ORDER_LAG;
+        Self { new_tasks: if rested { History::NEW } else { self.new_tasks }, ..Self::FRESH }
     }
 
-    #[test]
-    fn waiting_for_a_lock_does_not_teach_a_task_to_wait_longer() {
-        let ms = Duration::from_millis;
-        let usual = History::BRIEF.with_length(ms(4), true);
-        assert_eq!(usual.allowance(ms(100)), ms(5));
-        assert_eq!(usual.with_length(ms(8), true).allowance(ms(100)), ms(5));
-        assert_eq!(usual.with_length(ms(8), false).allowance(ms(100)), ms(10));
-        assert_eq!((usual.allowance(ms(3)), History::BRIEF.allowance(ms(3))), (ms(3), ms(1)));
+    /// Notes that a poll has ended. `history` is what its task had before.
+    #[inline]
+    pub(crate) fn polled(mut self, poll: Poll, history: History, now: Time) -> Self {
+        self.latest = self.latest.max(poll.deadline);
+        if history == History::NEW {
+            self.new_tasks = self.new_tasks.after(now.since(poll.began));
+        }
+        self
+    }
+
+    #[inline]
+    pub(crate) fn expects_brief(&self, history: History) -> bool {
+        history.is_brief() || (history == History::NEW && self.new_tasks.is_brief())
+    }
+
+    /// `next` is the first task of the thread's own queue. A long poll always follows a scan, so it
+    /// is always of the most urgent task.
+    #[inline]
+    pub(crate) fn must_scan(&self, next: Option<(Rank, History)>, now: Time) -> bool {
+        now >= self.next_scan
+            || next.is_none_or(|(rank, history)| {
+                rank.deadline > self.left_behind || !self.expects_brief(history)
+            })
+    }
+
+    /// A scan pulls the tasks that rank before this: those more urgent than the thread's next task
+    /// or one that it has just polled, and equals that have waited clearly longer.
+    pub(crate) fn bar(&self, next: Option<Rank>) -> Rank {
+        match next {
+            None => Rank::LAST,
+            Some(next) if self.latest > next.deadline => {
+                Rank { deadline: self.latest, turn: Time::DAWN }
+            }
+            Some(Rank { deadline, turn }) => {
+                let turn = turn.nanos().saturating_sub(SCAN.as_nanos() as i64);
+                Rank { deadline, turn: Time::from_nanos(turn) }
+            }
+        }
+    }
+
+    /// `left` is the first task that is still in another queue.
+    pub(crate) fn scanned(&mut self, bar: Rank, left: Option<Rank>, now: Time) {
+        (self.next_scan, self.latest) = (now + SCAN, Time::DAWN);
+        self.left_behind = left.filter(|left| *left < bar).map_or(Time::NEVER, |it| it.deadline);
     }
 }

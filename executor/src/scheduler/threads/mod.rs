@@ -1,17 +1,15 @@
-//! The threads that poll: what each shows the others, its loop, and its sleep.
+//! What each kind of thread does.
 
-mod choice;
-mod crew;
-mod idle;
+pub(crate) mod guest;
 pub(crate) mod io;
-mod pacing;
-mod parker;
-mod share;
-mod slot;
-mod worker;
+mod member;
+pub(crate) mod monitor;
+pub(crate) mod own;
+mod poller;
+mod quick_clock;
+mod stopwatch;
+pub(crate) mod wakes;
 
-pub(super) use crew::{Crew, Kind, Native};
 #[cfg(all(test, presync_loom))]
-pub(super) use parker::Parker;
-pub(super) use slot::{QueueGuard, Slot};
-pub(crate) use worker::Worker;
+pub(super) use member::Member;
+pub(crate) use poller::Poller;

@@ -1,0 +1,60 @@
+//! When and where the monitor next wakes.
+
+use std::time::Duration;
+
+use presync_sync::__host::{Bell, Time};
+
+use super::affinity::Affinity;
+use crate::os::{self, Cores};
+
+/// What the monitor sleeps on.
+pub(super) struct Alarm {
+    pub bell: Bell,
+    pub affinity: Affinity,
+}
+
+/// What the alarm is set to. It is kept under the policy's lock.
+#[derive(Debug)]
+pub(super) struct Setting {
+    /// `DAWN` while the monitor is awake.
+    at: Time,
+    cores: Option<Cores>,
+}
+
+impl Setting {
+    pub(super) const AWAKE: Self = Self { at: Time::DAWN, cores: None };
+    pub(super) const UNSET: Self = Self { at: Time::NEVER, cores: None };
+
+    pub(super) fn is_awake(&self) -> bool {
+        self.at == Time::DAWN
+    }
+
+    pub(super) fn wait(&self, now: Time) -> Option<Duration> {
+        (!self.at.is_never()).then(|| self.at.since(now))
+    }
+}
+
+impl Alarm {
+    pub(super) fn for_this_thread() -> Self {
+        Self {
+            bell: Bell::for_this_thread(),
+            affinity: Affinity::new(os::Thread::current(), false),
+        }
+    }
+
+    /// Has the monitor wake on one of `cores`.
+    pub(super) fn steer(&self, setting: &mut Setting, cores: Option<Cores>, model: &os::Thread) {
+        if let Some(cores) = cores.filter(|_| cores != setting.cores) {
+            self.affinity.steer(&cores, model);
+            setting.cores = Some(cores);
+        }
+    }
+
+    /// Has the monitor wake by `at`. It is never put off, which would cost more than a needless look.
+    pub(super) fn set(&self, setting: &mut Setting, at: Time, now: Time) {
+        if at < setting.at {
+            setting.at = at;
+            self.bell.set(setting.wait(now));
+        }
+    }
+}
