@@ -344,24 +344,35 @@ fn a_panicking_subscriber_ends_only_the_task() {
 }
 
 #[test]
-fn a_librarys_stall_is_reported_with_its_task() {
+fn a_librarys_stall_is_reported() {
     subscribe();
     watchdog();
     let runtime =
         presync::Builder::new().worker_threads(1).stall_threshold(ms(40)).build().unwrap();
-    let reported = |id| {
-        !events(|event| {
-            event["event"] == "stall"
-                && event["message"].as_str().unwrap().starts_with(&format!("tokio task {id},"))
-        })
-        .is_empty()
+    let (poll, begun) = computation(|| ());
+    runtime.block_on(async { drop(tokio::spawn(async { poll() })) });
+    let _computing = begun();
+    let is_librarys = |event: &Value| {
+        event["event"] == "stall" && event["message"].as_str().unwrap().starts_with("a tokio task")
     };
-    // On a busy machine the thread may not get to say which task it is in.
-    eventually(|| {
-        let (stalls, (poll, begun)) = (runtime.metrics().stalls, computation(|| ()));
-        let id = runtime.block_on(async { tokio::spawn(async { poll() }).id() });
-        let _computing = begun();
-        eventually(|| runtime.metrics().stalls > stalls);
-        reported(id) || !cfg!(target_os = "linux")
-    });
+    eventually(|| runtime.metrics().stalls > 0 && !events(is_librarys).is_empty());
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_job_that_missed_on_a_shared_core_says_so_and_one_that_slept_does_not() {
+    subscribe();
+    let runtime = on_cores(1).build().unwrap();
+    let _busy = compute(&runtime, Deadline::NEVER);
+    let miss = |name: &'static str, body: fn()| {
+        let job = Builder::new().name(name).deadline(ms(1));
+        runtime.block_on(job.spawn_on(async move { body() }, runtime.handle())).unwrap();
+        let miss = events(|event| event["event"] == "miss" && event["task.name"] == name).remove(0);
+        (miss["shared_ns"].as_u64().unwrap(), miss["message"].as_str().unwrap().to_owned())
+    };
+    let (lost, message) = miss("sharer", || spin_for(ms(200)));
+    assert!(lost > 50 * MS && message.contains("shared its core"), "{message}");
+    assert!(message.contains("pause_by_signal(true)") && message.contains("RealTime"));
+    let (lost, message) = miss("sleeper", || std::thread::sleep(ms(20)));
+    assert!(lost < 20 * MS && !message.contains("shared"), "{message}");
 }

@@ -114,6 +114,8 @@ fn measure(
             let runtime = presync::Builder::new()
                 .worker_threads(set.processors)
                 .preemption(args.preemption.into())
+                // The prediction gives every job a whole core, and these make no call to interrupt.
+                .pause_by_signal(true)
                 .build()?;
             let (stage, start) =
                 (OnPresync(Locks::new(&plan), Arc::clone(&measurements)), now() + LEAD);

@@ -105,3 +105,34 @@ fn a_job_woken_by_an_unclaimed_outputs_destructor_runs_meanwhile() {
     drop(gate);
     assert!(received.recv().is_err());
 }
+
+#[test]
+fn polls_that_return_from_blocking_leave_the_standby_threads_for_jobs() {
+    let waits: [fn(&Barrier); 2] = [|all| _ = block_in_place(|| all.wait()), |all| _ = all.wait()];
+    for wait in waits {
+        let (runtime, all) = (runtime(2, Auto), shared(Barrier::new(8)));
+        let polls = [(); 8].map(|()| {
+            let (poll, begun) = computation(move || wait(all));
+            runtime.spawn(async { poll() });
+            begun
+        });
+        // None of them ends, so those that were held back have also gone on by themselves.
+        let _computing = polls.map(|begun| begun());
+        runtime.block_on(runtime.spawn_with_deadline(LONG, async {})).unwrap();
+    }
+}
+
+#[test]
+fn a_job_returns_from_block_in_place_past_a_crowd_of_less_urgent_polls() {
+    let (runtime, (gate, opened)) = (runtime(1, Auto), mpsc::channel::<()>());
+    let job = runtime.spawn_with_deadline(due(1), async move {
+        let _ = block_in_place(|| opened.recv());
+        let began = std::time::Instant::now();
+        (0..200).for_each(|_| block_in_place(|| ()));
+        began.elapsed()
+    });
+    let _crowd = [Deadline::NEVER, due(30), due(20)].map(|when| compute(&runtime, when));
+    drop(gate);
+    // Held back each time, it would take 20 s.
+    assert!(runtime.block_on(job).unwrap() < Duration::from_secs(15));
+}

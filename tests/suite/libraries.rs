@@ -125,3 +125,39 @@ fn tasks_that_outlast_the_io_threads_spell_go_on_without_another_event() {
     // With no more events, it leaves its place to a thread of our own.
     eventually(|| (ask(&mut client, 0), on_io.recv().unwrap()).1 == (true, false));
 }
+
+/// Whichever IO thread has tokio's driver as its long poll begins, another must take over.
+#[test]
+fn sockets_go_on_while_libraries_yield_and_then_compute() {
+    let runtime = runtime(2, Auto);
+    let (mut client, _entered) = (serve(&runtime, |byte| byte), runtime.enter());
+    for yields in 0..40 {
+        let (poll, begun) = computation(|| ());
+        tokio::spawn(async move {
+            for _ in 0..yields {
+                tokio::spawn(async {});
+                tokio::task::yield_now().await;
+            }
+            poll();
+        });
+        let _computing = begun();
+        assert_eq!(ask(&mut client, yields), yields);
+    }
+}
+
+/// Stalls are told from progress by counts that tokio does not promise to publish so often.
+#[test]
+fn a_library_that_is_busy_with_brief_polls_is_no_stall() {
+    watchdog();
+    let builder = presync::Builder::new().worker_threads(1).stall_threshold(ms(700));
+    let runtime = builder.build().unwrap();
+    let until = std::time::Instant::now() + ms(1500);
+    let busy = async move {
+        while std::time::Instant::now() < until {
+            // Unlike tokio's, this yield keeps the thread from sleeping.
+            presync::yield_now().await;
+        }
+    };
+    runtime.block_on(async { tokio::spawn(busy).await }).unwrap();
+    assert_eq!(runtime.metrics().stalls, 0);
+}

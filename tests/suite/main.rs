@@ -12,6 +12,8 @@ mod join_set;
 mod layers;
 mod libraries;
 mod migration;
+#[cfg(target_os = "linux")]
+mod moves;
 mod mutex;
 mod overload;
 #[cfg(target_os = "linux")]

@@ -1,23 +1,24 @@
-//! `Preemption::Auto` gives a job a whole core, by pausing the polls that it displaces.
+//! With `pause_by_signal(true)`, a poll that has no core to move to is paused for a job.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc;
 
-use presync::Preemption::Auto;
 use presync::PreemptionSupport::{Pauses, ShortSlicesAndPauses};
-use presync::{Builder, Deadline, Periodic};
-use rustix::thread::sched_getaffinity;
+use presync::{Deadline, Periodic, Runtime};
 
 use crate::support::*;
 
-/// For longer than any turn lasts.
+fn pausing() -> Runtime {
+    on_cores(1).pause_by_signal(true).build().unwrap()
+}
+
 fn stays_unpaused(poll: &Computing) -> bool {
     (0..30).all(|_| (std::thread::sleep(ms(1)), !poll.is_paused()).1)
 }
 
 #[test]
 fn the_least_urgent_poll_is_paused_until_the_job_ends() {
-    let runtime = runtime(1, Auto);
+    let runtime = pausing();
     assert!(matches!(runtime.preemption(), Pauses | ShortSlicesAndPauses));
     for later in [Deadline::NEVER, due(20)] {
         let surplus = compute(&runtime, later);
@@ -32,7 +33,7 @@ fn the_least_urgent_poll_is_paused_until_the_job_ends() {
 #[test]
 fn a_blocked_poll_that_wakes_beside_a_job_is_paused() {
     watchdog();
-    let builder = Builder::new().worker_threads(1).stall_threshold(std::time::Duration::MAX);
+    let builder = on_cores(1).pause_by_signal(true).stall_threshold(std::time::Duration::MAX);
     let (runtime, (gate, opened)) = (builder.build().unwrap(), mpsc::channel::<()>());
     let (poll, begun) = computation(move || opened.recv());
     runtime.spawn(async { poll() });
@@ -47,7 +48,7 @@ fn a_blocked_poll_that_wakes_beside_a_job_is_paused() {
 
 #[test]
 fn a_librarys_long_poll_is_paused_too() {
-    let (runtime, (poll, begun)) = (runtime(1, Auto), computation(|| ()));
+    let (runtime, (poll, begun)) = (pausing(), computation(|| ()));
     runtime.block_on(async { drop(tokio::spawn(async { poll() })) });
     let (library, _job) = (begun(), compute(&runtime, due(10)));
     eventually(|| library.is_paused());
@@ -55,7 +56,7 @@ fn a_librarys_long_poll_is_paused_too() {
 
 #[test]
 fn a_blocking_call_is_paused_each_time_that_it_computes() {
-    let (runtime, (gate, opened)) = (runtime(1, Auto), mpsc::channel::<()>());
+    let (runtime, (gate, opened)) = (pausing(), mpsc::channel::<()>());
     let ((first, first_begun), (second, second_begun)) =
         (computation(|| ()), computation(move || opened.recv()));
     let call = runtime.spawn_blocking(|| (first(), second()));
@@ -75,19 +76,19 @@ fn a_blocking_call_is_paused_each_time_that_it_computes() {
 
 #[test]
 fn a_blocking_call_has_the_deadline_of_whoever_awaits_it() {
-    let (runtime, (poll, begun)) = (runtime(1, Auto), computation(|| ()));
+    let (runtime, (poll, begun)) = (pausing(), computation(|| ()));
     let call = runtime.spawn_blocking(poll);
     let (computing, job) = (begun(), compute(&runtime, due(10)));
     eventually(|| computing.is_paused());
     runtime.spawn_with_deadline(due(5), call);
-    // Whichever is paused has short turns.
+    // Whichever is paused goes on for a moment whenever its pause ends.
     let job_gives_way = |_: &u32| (std::thread::sleep(us(700)), job.is_paused()).1;
     eventually(|| (0..50).filter(job_gives_way).count() > 40);
 }
 
 #[test]
 fn a_blocking_call_that_begins_late_in_a_jobs_poll_is_paused() {
-    let (runtime, (poll, begun)) = (runtime(1, Auto), computation(|| ()));
+    let (runtime, (poll, begun)) = (pausing(), computation(|| ()));
     let _job = compute(&runtime, due(10));
     std::thread::sleep(ms(2100));
     runtime.spawn_blocking(poll);
@@ -97,7 +98,7 @@ fn a_blocking_call_that_begins_late_in_a_jobs_poll_is_paused() {
 
 #[test]
 fn blocking_calls_that_have_ended_leave_room_for_others() {
-    let runtime = runtime(1, Auto);
+    let runtime = pausing();
     for _ in 0..12 {
         let (poll, begun) = computation(|| ());
         let call = runtime.spawn_blocking(poll);
@@ -112,7 +113,7 @@ fn blocking_calls_that_have_ended_leave_room_for_others() {
 fn nothing_is_paused_for_a_job_that_sleeps_or_with_the_switch_off() {
     watchdog();
     for signals in [true, false] {
-        let runtime = Builder::new().worker_threads(1).pause_by_signal(signals).build().unwrap();
+        let runtime = on_cores(1).pause_by_signal(signals).build().unwrap();
         assert_eq!(matches!(runtime.preemption(), Pauses | ShortSlicesAndPauses), signals);
         let surplus = compute(&runtime, Deadline::NEVER);
         let _job =
@@ -134,7 +135,7 @@ fn a_job_gets_the_locks_that_a_paused_poll_holds() {
         },
     ];
     for with_lock in locks {
-        let (runtime, wanted) = (runtime(1, Auto), shared(AtomicBool::new(false)));
+        let (runtime, wanted) = (pausing(), shared(AtomicBool::new(false)));
         let (poll, begun) = computation(|| ());
         let poll = std::sync::Mutex::new(Some(poll));
         runtime.spawn(async move { with_lock(&|| poll.lock().unwrap().take().unwrap()()) });
@@ -152,7 +153,7 @@ fn a_job_gets_the_locks_that_a_paused_poll_holds() {
 
 #[test]
 fn a_poll_that_is_asleep_in_a_call_is_not_signalled() {
-    let (runtime, (began, has_begun)) = (runtime(1, Auto), mpsc::channel());
+    let (runtime, (began, has_begun)) = (pausing(), mpsc::channel());
     let (near, far) = std::os::unix::net::UnixStream::pair().unwrap();
     // With a time-out, a signal fails the call whatever the handler's flags.
     near.set_read_timeout(Some(LONG)).unwrap();
@@ -176,35 +177,16 @@ fn a_poll_that_is_asleep_in_a_call_is_not_signalled() {
 }
 
 #[test]
-fn no_task_sees_a_narrowed_affinity() {
-    let (runtime, narrowed) = (runtime(2, Auto), shared(AtomicUsize::new(0)));
-    let all = sched_getaffinity(None).unwrap().count();
-    let look = move |micros: u64| {
-        let until = std::time::Instant::now() + std::time::Duration::from_micros(micros);
-        spin_until(|| {
-            narrowed.fetch_add((sched_getaffinity(None).unwrap().count() != all).into(), SeqCst);
-            std::time::Instant::now() > until
-        });
-    };
-    let _entered = runtime.enter();
-    for _ in 0..3 {
-        presync::spawn(async move {
-            loop {
-                look(3000);
-                std::thread::sleep(ms(1));
-                presync::yield_now().await;
-            }
-        });
+fn only_the_poll_that_has_no_core_to_move_to_is_paused() {
+    if cores(2).len() < 2 {
+        return say("SKIPPED: it needs two cores");
     }
-    let cycles = [(1, 50), (3, 900)].map(|(period, work)| {
-        Periodic::new(ms(period)).spawn(async move |mut cycle| {
-            for _ in 0..600 / period {
-                cycle.next().await;
-                look(work);
-            }
-        })
+    let runtime = on_cores(2).pause_by_signal(true).build().unwrap();
+    let background = [(); 2].map(|()| compute(&runtime, Deadline::NEVER));
+    let first = compute(&runtime, due(10));
+    eventually(|| {
+        background.iter().all(|poll| poll.core() != first.core() && stays_unpaused(poll))
     });
-    runtime.block_on(futures::future::try_join_all(cycles)).unwrap();
-    assert_eq!(narrowed.load(SeqCst), 0);
-    assert!(runtime.metrics().preemptions > 0);
+    let second = compute(&runtime, due(20));
+    eventually(|| background.iter().all(Computing::is_paused) && first.core() != second.core());
 }

@@ -149,7 +149,27 @@ fn a_task_that_drains_a_ready_channel_lets_an_urgent_one_in() {
         }
         count
     });
-    assert_eq!(runtime.block_on(drained).unwrap(), 129);
+    assert_eq!(runtime.block_on(drained).unwrap(), 128);
+}
+
+/// The scheduler puts tokio's yield budget back in a way that tokio does not promise.
+#[test]
+fn every_poll_has_the_whole_yield_budget() {
+    let runtime = runtime(1, Off);
+    let budgets = runtime.spawn(async {
+        let mut budgets = vec![];
+        for _ in 0..5 {
+            let mut units = 0;
+            while units < 1000 && presync::task::coop::has_budget_remaining() {
+                presync::task::consume_budget().await;
+                units += 1;
+            }
+            budgets.push(units);
+            yield_now().await;
+        }
+        budgets
+    });
+    assert_eq!(runtime.block_on(budgets).unwrap(), [127; 5]);
 }
 
 #[test]

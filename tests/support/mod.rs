@@ -104,6 +104,20 @@ pub fn runtime(workers: usize, preemption: Preemption) -> Runtime {
     Builder::new().worker_threads(workers).preemption(preemption).build().unwrap()
 }
 
+/// The first cores that the tests may use.
+#[cfg(target_os = "linux")]
+pub fn cores(count: usize) -> Vec<usize> {
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    (0..rustix::thread::CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).take(count).collect()
+}
+
+/// A runtime with a worker on each of them.
+#[cfg(target_os = "linux")]
+pub fn on_cores(count: usize) -> Builder {
+    watchdog();
+    Builder::new().pin_to_cpus(cores(count))
+}
+
 /// A poll that uses its core until this is dropped.
 pub struct Computing {
     stop: Arc<AtomicBool>,
@@ -115,6 +129,12 @@ impl Computing {
     /// It makes no call that sleeps, so it does only while it is paused.
     pub fn is_paused(&self) -> bool {
         std::fs::read_to_string(self.folder.join("status")).unwrap().contains("State:\tS")
+    }
+
+    /// The core that it is on, or waits for.
+    pub fn core(&self) -> usize {
+        let stat = std::fs::read_to_string(self.folder.join("stat")).unwrap();
+        stat.rsplit_once(") ").unwrap().1.split(' ').nth(36).unwrap().parse().unwrap()
     }
 }
 
@@ -161,6 +181,11 @@ pub fn spin_until(mut condition: impl FnMut() -> bool) {
     while !condition() {
         std::hint::spin_loop();
     }
+}
+
+pub fn spin_for(time: Duration) {
+    let began = Instant::now();
+    spin_until(|| began.elapsed() >= time);
 }
 
 /// Keeps a thread asleep inside a poll until the result is dropped. Returns once that poll has begun.

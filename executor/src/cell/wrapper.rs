@@ -176,7 +176,7 @@ impl<F: Future> Future for Cell<F> {
         }
         let Some(result) = result else {
             Poller::of(&**life.job.host().expect("a task has a host"), |poller| {
-                poller.inspect(|poller| poller.note_suspended(&life.job));
+                poller.inspect(|poller| poller.note_suspended(&life.job, cx.waker()));
             });
             return Poll::Pending;
         };

@@ -144,7 +144,7 @@ impl Registry {
         }
     }
 
-    pub(crate) fn wake_all(&self) {
+    fn wake_all(&self) {
         for shard in &self.shards {
             let wakers: Vec<Waker> = shard.lock().iter().map(|(_, waker)| waker.clone()).collect();
             wakers.into_iter().for_each(Waker::wake);

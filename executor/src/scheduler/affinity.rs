@@ -99,6 +99,9 @@ impl Affinity {
             return Ok(None);
         }
         let own = Some(had).filter(|had| model.affinity().ok().as_ref() != Some(had));
+        // If the caller's time slice is over, the kernel notices as it moves a thread, and takes the
+        // core before the caller can widen that thread. Reading this clock has it notice now.
+        os::CpuClock::current().read();
         self.thread.set_affinity(&to).map_err(Refusal::System)?;
         Ok((!self.pinned).then_some(Narrowed { to, own }))
     }

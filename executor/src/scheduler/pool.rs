@@ -138,6 +138,7 @@ impl Pool {
         self.dispatcher.decide(state, now, Caller::default());
     }
 
+    #[inline]
     pub(super) fn is_stopping(&self) -> bool {
         self.stopping.load(SeqCst)
     }

@@ -129,7 +129,11 @@ impl Poller {
 
     /// Called by a task whose poll is about to return `Pending`. Afterwards it may be gone.
     #[inline]
-    pub(crate) fn note_suspended(&self, task: &Job) {
+    pub(crate) fn note_suspended(&self, task: &Job, waker: &std::task::Waker) {
+        // Shutdown wakes each task to drop it, which does nothing to one that is about to be polled.
+        if self.pool().is_stopping() {
+            waker.wake_by_ref();
+        }
         let now = self.now();
         let mut length = now.since(self.member.slot.poll().began);
         if length > BRIEF {
