@@ -136,3 +136,32 @@ fn a_job_returns_from_block_in_place_past_a_crowd_of_less_urgent_polls() {
     // Held back each time, it would take 20 s.
     assert!(runtime.block_on(job).unwrap() < Duration::from_secs(15));
 }
+
+#[test]
+fn block_in_place_makes_way_in_a_later_poll_too_and_is_no_stall() {
+    watchdog();
+    let builder = Builder::new().worker_threads(1).preemption(Off).stall_threshold(ms(500));
+    let runtime = builder.build().unwrap();
+    let task = runtime.spawn(async {
+        for _ in 0..100 {
+            presync::yield_now().await;
+        }
+        let other = presync::spawn(async {});
+        block_in_place(|| (spin_until(|| other.is_finished()), std::thread::sleep(ms(600))));
+        spin_for(ms(20));
+    });
+    runtime.block_on(task).unwrap();
+    assert_eq!(runtime.metrics().stalls, 0);
+}
+
+#[test]
+fn an_extra_thread_that_is_still_needed_does_not_end_and_start_again() {
+    watchdog();
+    let started = shared(AtomicUsize::new(0));
+    let builder = Builder::new().worker_threads(1).preemption(Off).thread_keep_alive(ms(0));
+    let runtime = builder.on_thread_start(|| _ = started.fetch_add(1, SeqCst)).build().unwrap();
+    let blocked = runtime.spawn(async { block_in_place(|| std::thread::sleep(ms(200))) });
+    runtime.block_on(blocked).unwrap();
+    // A worker, two IO threads, the timer, the monitor and the extra thread.
+    assert!(started.load(SeqCst) <= 6);
+}

@@ -1,7 +1,7 @@
 //! tokio's threads: libraries' own tasks, and the polls that they make for sockets.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -11,12 +11,13 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
-/// A server that calls `answer` with each byte, and sends back what that gives.
-fn serve(runtime: &Runtime, mut answer: impl FnMut(u8) -> u8 + Send + 'static) -> TcpStream {
-    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
-    let client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+/// A server that calls `answer` with each byte, and sends back what that gives. Over TCP, its polls
+/// would hardly be brief in a debug build.
+fn serve(runtime: &Runtime, mut answer: impl FnMut(u8) -> u8 + Send + 'static) -> UnixStream {
+    let (client, socket) = UnixStream::pair().unwrap();
+    socket.set_nonblocking(true).unwrap();
     runtime.spawn_with_deadline(LONG, async move {
-        let mut socket = listener.accept().await.unwrap().0;
+        let mut socket = tokio::net::UnixStream::from_std(socket).unwrap();
         while let Ok(byte) = socket.read_u8().await {
             socket.write_u8(answer(byte)).await.unwrap();
         }
@@ -24,7 +25,7 @@ fn serve(runtime: &Runtime, mut answer: impl FnMut(u8) -> u8 + Send + 'static) -
     client
 }
 
-fn ask(client: &mut TcpStream, byte: u8) -> u8 {
+fn ask(client: &mut UnixStream, byte: u8) -> u8 {
     let mut answer = [0];
     client.write_all(&[byte]).unwrap();
     client.read_exact(&mut answer).unwrap();
@@ -79,11 +80,13 @@ fn a_long_poll_on_the_io_thread_holds_up_no_socket_job_or_library() {
 #[test]
 fn a_job_that_yields_to_tokio_on_the_io_thread_is_not_trapped_by_a_later_poll() {
     let (runtime, resumed) = (runtime(2, Auto), shared(AtomicUsize::new(0)));
-    let (ask_yielder, mut asked) = tokio::sync::mpsc::unbounded_channel();
+    let (mut client, socket) = UnixStream::pair().unwrap();
+    socket.set_nonblocking(true).unwrap();
     let (ask_waiter, mut waiter_asked) = tokio::sync::mpsc::unbounded_channel();
     let (report, on_io) = std::sync::mpsc::channel();
     runtime.spawn_with_deadline(LONG, async move {
-        while let Some(waits) = asked.recv().await {
+        let mut socket = tokio::net::UnixStream::from_std(socket).unwrap();
+        while let Ok(waits) = socket.read_u8().await {
             ask_waiter.send((waits, resumed.load(SeqCst))).unwrap();
             tokio::task::yield_now().await;
             resumed.fetch_add(1, SeqCst);
@@ -95,8 +98,7 @@ fn a_job_that_yields_to_tokio_on_the_io_thread_is_not_trapped_by_a_later_poll() 
             report.send(on_io_thread()).unwrap();
         }
     });
-    let mut client = serve(&runtime, move |byte| (ask_yielder.send(byte).unwrap(), byte).1);
-    let mut round = |waits| (ask(&mut client, waits), on_io.recv().unwrap()).1;
+    let mut round = |waits| (client.write_all(&[waits]).unwrap(), on_io.recv().unwrap()).1;
     eventually(|| (0..20).map(|_| round(0)).last() == Some(true) && round(1));
 }
 

@@ -10,6 +10,7 @@ mod futurelock;
 mod inheritance;
 mod join_set;
 mod layers;
+#[cfg(unix)]
 mod libraries;
 mod migration;
 #[cfg(target_os = "linux")]

@@ -156,7 +156,6 @@ fn tasks_hardly_ever_see_a_narrowed_affinity() {
     });
     runtime.block_on(futures::future::try_join_all(cycles)).unwrap();
     let [narrowed, looks] = [narrowed, looks].map(|count| count.load(SeqCst));
-    say(&format!("{narrowed} of {looks}"));
     assert!(narrowed * 20 < looks && runtime.metrics().preemptions > 0, "{narrowed} of {looks}");
 }
 

@@ -50,22 +50,26 @@ fn jobs_that_are_released_together_are_all_queued_before_one_starts() {
     assert!(order.entries() == ['A', 'B'] || !in_time);
 }
 
+/// Beside a busy worker, an idle thread fires the timers in the timer thread's place.
 #[test]
 fn a_miss_handler_does_not_hold_up_the_jobs_that_were_released_before_it() {
-    let (runtime, ran, seen) = (runtime(1, Off), shared(AtomicBool::new(false)), Log::new());
-    let instant = std::time::Instant::now() + ms(200);
-    runtime.spawn_with_deadline(due(1), async move {
-        presync::time::sleep_until(instant).await;
-        ran.store(true, SeqCst);
-    });
-    runtime.block_on(runtime.spawn(async {})).unwrap();
-    let handler = move |_: &_| {
-        eventually(|| ran.load(SeqCst));
-        seen.push(());
-    };
-    let late = presync::task::Builder::new().deadline(instant).miss_handler(handler);
-    late.spawn_on(std::future::pending::<()>(), runtime.handle());
-    eventually(|| seen.entries().len() == 1);
+    for (preemption, busy) in [(Off, false), (presync::Preemption::Auto, true)] {
+        let (runtime, seen) = (runtime(1, preemption), Log::new());
+        let _busy = busy.then(|| compute(&runtime, Deadline::NEVER));
+        let (ran, instant) = (shared(AtomicBool::new(false)), std::time::Instant::now() + ms(200));
+        runtime.spawn_with_deadline(due(1), async move {
+            presync::time::sleep_until(instant).await;
+            ran.store(true, SeqCst);
+        });
+        runtime.block_on(runtime.spawn_with_deadline(due(2), async {})).unwrap();
+        let handler = move |_: &_| {
+            eventually(|| ran.load(SeqCst));
+            seen.push(());
+        };
+        let late = presync::task::Builder::new().deadline(instant).miss_handler(handler);
+        late.spawn_on(std::future::pending::<()>(), runtime.handle());
+        eventually(|| seen.entries().len() == 1);
+    }
 }
 
 #[test]

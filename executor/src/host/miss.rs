@@ -8,7 +8,6 @@ use presync_sync::__host::{Alarm, Job, Lock, Time, now};
 use presync_sync::TaskInfo;
 
 use super::{Control, Reason, Shared};
-use crate::quietly::quietly;
 
 /// What happens to a job that has not finished by its deadline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -107,8 +106,8 @@ impl Watch {
 
     fn tell(&self, job: &Job, deadline: Time) {
         if let Some(handler) = &self.handler {
-            Shared::of_task(job.root()).before_handler();
-            quietly(|| handler(&Miss { task: job.info(), deadline: deadline.instant() }));
+            let miss = Miss { task: job.info(), deadline: deadline.instant() };
+            Shared::of_task(job.root()).run_handler(|| handler(&miss));
         }
     }
 }

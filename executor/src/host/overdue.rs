@@ -13,7 +13,6 @@ use presync_sync::__host::{Alarm, Host, Job, Lock, Sample, Time, Watched};
 use slab::Slab;
 
 use super::Shared;
-use crate::quietly::quietly;
 use crate::trace;
 
 /// A job that ends sooner than this after its deadline gets only the warning of its miss.
@@ -128,7 +127,8 @@ impl Overdue {
         }
         for (job, deadline, stage) in found {
             match stage {
-                Stage::Reported => quietly(|| trace::late(&job, deadline, now.since(deadline))),
+                Stage::Reported => Shared::of_task(&job)
+                    .run_handler(|| trace::late(&job, deadline, now.since(deadline))),
                 _ => job.record(Sample::Missed),
             }
         }

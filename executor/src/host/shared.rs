@@ -136,10 +136,11 @@ impl Shared {
         }
     }
 
-    /// A timer is about to run the program's code, which must not hold up the tasks woken before it.
-    pub(crate) fn before_handler(&self) {
-        if let Backend::Threads(pool) = &self.backend {
-            wakes::stop_gathering(pool);
+    /// Runs the program's code for a timer, without holding up the tasks woken before it.
+    pub(crate) fn run_handler(&self, handler: impl FnOnce()) {
+        match &self.backend {
+            Backend::Threads(pool) => wakes::run_handler(pool, || quietly(handler)),
+            _ => quietly(handler),
         }
     }
 

@@ -104,6 +104,10 @@ impl Thread {
     pub(crate) fn set_slice(&self, slice: Slice) {
         let runtime = if slice == Slice::Short { SHORT_SLICE_NS } else { 0 };
         if let Some(old) = self.attributes().filter(|old| old.policy == ORDINARY) {
+            // So that `Preemption::Off` makes no such call.
+            if slice == Slice::Default && old.runtime != SHORT_SLICE_NS {
+                return;
+            }
             let _ = self.set_attributes(Attributes { runtime, ..old });
         }
     }

@@ -8,7 +8,7 @@ use presync_sync::__host::{Host, Lock};
 
 use super::Builder;
 use crate::host::{Backend, EnterGuard, Shared};
-use crate::os::{self, Priority, Slice};
+use crate::os::{self, Priority};
 use crate::scheduler::{Preemption, monitor, own, wakes};
 
 #[derive(Clone, Copy)]
@@ -158,13 +158,7 @@ impl Starter {
         let top = self.settings.priority;
         match (self.settings.preemption, role) {
             // The pool gives priorities to those that poll.
-            (Preemption::Off, _) | (Preemption::RealTime, Role::Poller(_)) => Ok(()),
-            (Preemption::Auto, _) => {
-                // An extra thread has inherited the monitor's slice.
-                let polls = matches!(role, Role::Poller(_));
-                os::Thread::current().set_slice(if polls { Slice::Default } else { Slice::Short });
-                Ok(())
-            }
+            (Preemption::Off | Preemption::Auto, _) | (_, Role::Poller(_)) => Ok(()),
             (Preemption::RealTime, _) => {
                 os::Thread::current().set_priority(Priority::Fifo(top)).map_err(|error| {
                     let advice = format!(

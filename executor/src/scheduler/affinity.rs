@@ -3,6 +3,8 @@
 //! A thread or process inherits its parent's affinity. So a sleeping thread widens its own before it
 //! runs any code of the program's, and a running thread's is widened as soon as it has moved.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use presync_sync::__host::Critical;
@@ -21,6 +23,8 @@ pub(crate) struct Affinity {
     thread: os::Thread,
     /// It is a worker's thread under `pin_to_cpus`, and so stays wherever it is put.
     pinned: bool,
+    /// The process was given a mask, as by `taskset`.
+    has_mask: AtomicBool,
     /// Others only try this lock, since its holder may be waiting for a core.
     state: Mutex<State>,
 }
@@ -41,7 +45,7 @@ struct Narrowed {
 
 impl Affinity {
     pub(crate) fn new(thread: os::Thread, pinned: bool) -> Self {
-        Self { thread, pinned, state: Mutex::new(State::Awake) }
+        Self { thread, pinned, has_mask: AtomicBool::new(false), state: Mutex::new(State::Awake) }
     }
 
     /// Moves a thread that is running, or waiting for a core.
@@ -115,13 +119,15 @@ impl Affinity {
             return;
         }
         // Linux remembers a mask, and would keep the thread within it when its cpuset grows. So one
-        // is named only if the model has one too. That is read last, for it may be changing.
-        let mut mask = Cores::ALL;
+        // is named only if the model turns out to have one. That is read last, for it may be changing.
+        let named = self.has_mask.load(Relaxed).then(|| model.affinity().ok()).flatten();
+        let mut mask = named.unwrap_or(Cores::ALL);
         while self.thread.set_affinity(&mask).is_ok() {
             match (self.thread.affinity(), model.affinity()) {
                 (Ok(now), Ok(wanted)) if now != wanted && mask != wanted => mask = wanted,
-                _ => return,
+                _ => break,
             }
         }
+        self.has_mask.store(mask != Cores::ALL, Relaxed);
     }
 }

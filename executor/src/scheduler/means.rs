@@ -10,8 +10,8 @@ use super::policy::Order;
 use super::slot::Slot;
 use super::warnings::{Warning, Warnings};
 use super::{Config, Preemption, PreemptionSupport};
-use crate::os;
 use crate::os::pause::Gate;
+use crate::os::{self, Slice};
 
 /// Something that the system may turn out not to allow.
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +41,11 @@ impl Means {
     /// Called by the timer thread, before any task can run.
     pub(super) fn probe(&self) {
         let model = self.model.get_or_init(os::Thread::current);
-        self.short_slices.store(self.config.moves() && model.has_short_slice(), Relaxed);
+        if self.config.moves() {
+            model.set_slice(Slice::Short);
+            self.short_slices.store(model.has_short_slice(), Relaxed);
+            model.set_slice(Slice::Default);
+        }
         self.check_sight();
     }
 
@@ -105,6 +109,15 @@ impl Means {
         if self.short_slices.load(Relaxed) {
             slot.slice.shorten(&slot.os);
         }
+    }
+
+    /// Gives the calling thread one time slice for `work`, and another afterwards.
+    pub(super) fn with_slice<R>(&self, during: Slice, after: Slice, work: impl FnOnce() -> R) -> R {
+        let thread = self.short_slices.load(Relaxed).then(os::Thread::current);
+        thread.as_ref().inspect(|thread| thread.set_slice(during));
+        let result = work();
+        thread.inspect(|thread| thread.set_slice(after));
+        result
     }
 
     /// The part of an order that must happen in the sequence in which the policy gave its orders.

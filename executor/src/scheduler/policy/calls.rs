@@ -65,7 +65,7 @@ impl Calls {
         caller: Caller,
         now: Time,
     ) {
-        release_held_polls(config, threads, caller);
+        release_held_polls(config, threads, caller, now);
         self.count_threads(threads, now);
         let tasks = self.count_tasks(caller, now);
         // A thread that is on its way will take the most urgent task, whichever it was called for.
@@ -194,7 +194,7 @@ impl Calls {
 
 /// Lets polls return from `block_in_place`, most urgent first, unless too many would then go ahead of
 /// them. The kernel spreads a crowd of threads over all the cores, those of jobs too.
-fn release_held_polls(config: &Config, threads: &mut [Thread], caller: Caller) {
+fn release_held_polls(config: &Config, threads: &mut [Thread], caller: Caller, now: Time) {
     loop {
         let held = threads.iter().enumerate().filter(|(_, thread)| thread.wanted.held);
         let first = held.map(|(id, thread)| (thread.poll.deadline, thread.poll.began, id)).min();
@@ -203,7 +203,7 @@ fn release_held_polls(config: &Config, threads: &mut [Thread], caller: Caller) {
         if config.moves() && ahead.count() >= MOST_POLLS * config.workers {
             return;
         }
-        threads[id].return_from_blocking();
+        threads[id].return_from_blocking(now);
         if caller.volunteer != Some(id) {
             threads[id].order(Order::Wake(None));
         }

@@ -77,7 +77,7 @@ pub(crate) enum Event {
     Located(ThreadId, usize, Time),
     /// A thread is about to sleep, unless it is called. An IO thread waits for sockets.
     Idle(ThreadId),
-    /// An IO thread has woken or stopped polling for us.
+    /// An IO thread has woken or stopped polling for us, or an idle thread runs a miss handler.
     Foreign(ThreadId),
     /// A guest has begun a call of `spawn_blocking`.
     CallBegan(ThreadId),

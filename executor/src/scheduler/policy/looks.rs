@@ -79,10 +79,15 @@ impl Looks {
         let watched = |thread: &&Thread| {
             !thread.is_blocked() && (thread.kind != Kind::Guest || thread.is_job())
         };
-        let stall = stallable(threads).map(|(_, thread)| thread.poll.began).min();
+        let stall = stallable(threads).map(|(_, thread)| thread.running_since).min();
         let stall = stall.map_or(Time::NEVER, |began| began + config.stall_threshold);
         if !busy().any(|thread| watched(&thread)) {
-            (self.next, self.quick, self.keeping) = (stall, false, false);
+            // A poll that was to be brief may have handed off a task just as it was found blocked.
+            let may_hide =
+                |it: &Thread| it.state == State::Polling && it.poll.expected_brief && !it.aside;
+            let next =
+                if busy().any(may_hide) { self.next.min(now + SLOW_LOOK) } else { Time::NEVER };
+            (self.next, self.quick, self.keeping) = (next.min(stall), false, false);
             return;
         }
         let wary = now < self.wary_until || config.is_real_time();

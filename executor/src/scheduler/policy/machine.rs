@@ -63,7 +63,6 @@ impl Policy {
         let mut thread = Thread::new(kind, State::Idle, now);
         if thread.is_own() {
             self.starting -= 1;
-            thread.wanted.spin = kind == Kind::Permanent;
         } else {
             (thread.state, thread.sleep) = (State::Foreign, Sleep::Blocked);
         }
@@ -106,7 +105,7 @@ impl Policy {
                 (thread.aside, thread.has_blocked, thread.sleep) = (true, true, Sleep::Blocked);
             }
             Event::Returning(id) => threads[id].wanted.held = true,
-            Event::Returned(id) => threads[id].return_from_blocking(),
+            Event::Returned(id) => threads[id].return_from_blocking(now),
             Event::Sighted(id, sighting, at) => {
                 threads[id].sight(sighting, at, self.config.blocked_after());
             }
@@ -131,7 +130,6 @@ impl Policy {
             thread.enter(State::Idle, now);
         }
         thread.set_paused(None);
-        thread.wanted.spin = thread.kind == Kind::Permanent;
         if thread.is_own() {
             self.timekeeper = Some(id);
         } else {
@@ -167,7 +165,7 @@ impl Policy {
             if !calls.fresh.is_empty() {
                 placement.wake(threads, ranked, &calls.fresh, now);
             }
-            placement.settle(threads, ranked, config.pauses, now);
+            placement.settle(config, threads, ranked, now);
             // That costs four system calls for each event, and is of use only beside a busy thread.
             if ranked.iter().any(|&id| threads[id].can_run() && threads[id].is_settled(now)) {
                 let waiting = threads.iter_mut().filter(|it| it.kind == Kind::Io && !it.is_busy());
@@ -199,8 +197,11 @@ impl Policy {
         let mut spinners = 0;
         for (id, thread) in self.threads.iter_mut().enumerate() {
             let idle = thread.state == State::Idle;
-            thread.wanted.spin &=
-                idle && spinners < free && now.since(thread.since) < self.config.spin;
+            let may_spin = idle && thread.kind == Kind::Permanent && spinners < free;
+            let spins = may_spin && now.since(thread.since) < self.config.spin;
+            if !std::mem::replace(&mut thread.wanted.spin, spins) && spins {
+                thread.order(Order::Wake(None));
+            }
             spinners += usize::from(thread.wanted.spin);
             thread.wanted.timers = idle && free == 0 && self.timekeeper == Some(id);
         }
@@ -240,8 +241,9 @@ impl Policy {
         self.threads[id].state == State::Polling
     }
 
-    pub(crate) fn is_idle(&self, id: ThreadId) -> bool {
-        self.threads[id].state == State::Idle
+    /// Whether the pool can do without this thread.
+    pub(crate) fn can_spare(&self, id: ThreadId) -> bool {
+        self.threads[id].state == State::Idle && !self.lacks_thread(Some(id))
     }
 
     pub(crate) fn signs(&self) -> Signs {
@@ -293,7 +295,8 @@ impl Policy {
 
     /// Gives, once, each thread whose poll is past the stall threshold, and how long that has lasted.
     pub(crate) fn take_stall(&mut self, now: Time) -> Option<(ThreadId, Duration)> {
-        let ages = looks::stallable(&self.threads).map(|(id, of)| (id, now.since(of.poll.began)));
+        let ages =
+            looks::stallable(&self.threads).map(|(id, of)| (id, now.since(of.running_since)));
         let stall = ages.into_iter().find(|age| age.1 >= self.config.stall_threshold)?;
         self.threads[stall.0].stalled = true;
         Some(stall)
@@ -306,10 +309,13 @@ impl Policy {
 
     /// Whether polls that have blocked leave no idle thread, and another may be started.
     pub(crate) fn needs_thread(&self) -> bool {
-        let own = || self.threads.iter().filter(|thread| thread.is_own());
-        self.starting == 0
-            && !self.stopped
-            && own().all(Thread::is_busy)
+        self.starting == 0 && !self.stopped && self.lacks_thread(None)
+    }
+
+    fn lacks_thread(&self, without: Option<ThreadId>) -> bool {
+        let others = || self.threads.iter().enumerate().filter(|(id, _)| Some(*id) != without);
+        let own = || others().map(|(_, thread)| thread).filter(|thread| thread.is_own());
+        own().all(Thread::is_busy)
             && own().filter(|thread| !thread.has_blocked).count() < self.config.threads()
             && own().count() < self.config.threads() + self.config.extras
     }

@@ -11,6 +11,7 @@ use presync_sync::__host::Time;
 use super::event::{Order, ThreadId};
 use super::thread::{State, Thread};
 use crate::os::Cores;
+use crate::scheduler::Config;
 use crate::scheduler::constants::LONGEST_PAUSE;
 
 #[derive(Clone, Copy, Debug)]
@@ -135,16 +136,17 @@ impl Placement {
     /// Orders moves, and pauses if they are allowed.
     pub(super) fn settle(
         &mut self,
+        config: &Config,
         threads: &mut [Thread],
         ranked: &[ThreadId],
-        pauses: bool,
         now: Time,
     ) {
+        let pauses = config.pauses;
         self.fill(threads, ranked, now, |thread| thread.is_settled(now));
         for (position, &id) in ranked.iter().enumerate() {
             let thread = &mut threads[id];
             let at = self.find(thread).filter(|_| thread.can_run() && thread.is_settled(now));
-            let in_the_way = at.is_some_and(|at| self.make_way(thread, position, at, pauses, now));
+            let in_the_way = at.is_some_and(|at| self.make_way(config, thread, position, at, now));
             thread.set_paused((in_the_way && pauses).then_some(LONGEST_PAUSE));
         }
         for (position, &id) in ranked.iter().enumerate() {
@@ -158,10 +160,10 @@ impl Placement {
     /// Moves a thread if that helps. Says whether it still shares a more urgent job's core.
     fn make_way(
         &mut self,
+        config: &Config,
         thread: &mut Thread,
         position: usize,
         at: usize,
-        pauses: bool,
         now: Time,
     ) -> bool {
         let here = self.cores[at];
@@ -169,15 +171,16 @@ impl Placement {
             thread.displaced &= here.threads > 1;
             return false;
         }
-        // How background work shares cores is the kernel's business, unless a move of ours caused it.
-        if thread.unmovable || !(here.has_deadline || thread.displaced) {
+        // How background work shares cores is the kernel's business, unless a move of ours caused
+        // it, or the threads are pinned.
+        if thread.unmovable || !(here.has_deadline || thread.displaced || config.pinned) {
             return here.has_job();
         }
         let to = self.roomiest(at);
         let there = self.cores[to];
         let behind_a_job = there.room().0 < position;
         let helps = there.threads == 0 || there.room().0 > here.room().0;
-        if !helps || (behind_a_job && pauses) {
+        if !helps || (behind_a_job && config.pauses) {
             return here.has_job();
         }
         self.cores[at].threads -= 1;

@@ -27,6 +27,8 @@ pub(super) fn assign(
         thread.wanted.priority = Some(match thread.state {
             State::Idle if thread.kind == Kind::Io => Priority::Fifo(top),
             State::Idle if !thread.wanted.spin => Priority::Fifo(top - 1),
+            // It runs a miss handler, and has other timers to fire.
+            State::Foreign if thread.is_own() => Priority::Fifo(top - 1),
             // Otherwise it could not even get back to the sockets.
             State::Foreign if just_woken && running_jobs >= cores => Priority::Fifo(top - 1),
             _ => Priority::Ordinary,

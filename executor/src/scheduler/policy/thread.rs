@@ -42,6 +42,8 @@ pub(super) struct Thread {
     pub aside: bool,
     /// It has lost its worker during this poll, so it is no standby thread even if it is surplus.
     pub has_blocked: bool,
+    /// When its poll began, or came back from `block_in_place`.
+    pub running_since: Time,
     pub stalled: bool,
     pub core: Option<usize>,
     located: Time,
@@ -72,6 +74,7 @@ impl Thread {
             sleep: Sleep::Awake,
             aside: false,
             has_blocked: false,
+            running_since: now,
             stalled: false,
             core: None,
             located: Time::DAWN,
@@ -146,7 +149,8 @@ impl Thread {
         self.begin(Poll::background(now));
     }
 
-    pub(super) fn return_from_blocking(&mut self) {
+    pub(super) fn return_from_blocking(&mut self, now: Time) {
+        self.running_since = now;
         (self.aside, self.sleep, self.wanted.held) = (false, Sleep::Awake, false);
     }
 
@@ -155,7 +159,7 @@ impl Thread {
     }
 
     fn begin(&mut self, poll: Poll) {
-        (self.poll, self.timed) = (poll, None);
+        (self.poll, self.timed, self.running_since) = (poll, None, poll.began);
         (self.sleep, self.has_blocked, self.stalled) = (Sleep::Awake, false, false);
     }
 

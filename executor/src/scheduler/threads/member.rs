@@ -31,6 +31,10 @@ impl Member {
         let dispatcher = &self.pool.dispatcher;
         let (mut state, now) = (dispatcher.lock(), dispatcher.now());
         self.slot.locate(now);
+        if state.policy.is_polling(self.id) {
+            // The event is about this poll, which the policy may not have seen yet.
+            state.policy.handle(now, Event::Polling(self.id, self.slot.poll()));
+        }
         state.policy.handle(now, event(self.id));
         dispatcher.decide(state, now, caller);
     }
@@ -49,15 +53,15 @@ impl Member {
         self.report(Event::Returned, Caller::default());
     }
 
-    /// Says whether it has left, which it cannot once it has been called.
-    pub(crate) fn leave_if_idle(&self) -> bool {
+    /// Says whether it has left, which it cannot once it has been called, or if it would be replaced.
+    pub(crate) fn leave_if_spare(&self) -> bool {
         let (mut state, now) = (self.pool.dispatcher.lock(), self.pool.dispatcher.now());
-        let idle = state.policy.is_idle(self.id);
-        if idle {
+        let spare = state.policy.can_spare(self.id);
+        if spare {
             state.remove(now, self.id);
             self.pool.dispatcher.decide(state, now, Caller::default());
         }
-        idle
+        spare
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use presync_sync::__host::Time;
 
-use crate::os::Sighting;
+use crate::os::{Sighting, Slice};
 use crate::scheduler::Pool;
 use crate::scheduler::constants::{BRIEF, MOST_SIGHTED, SLOW_LOOK, STILL_FOR};
 use crate::scheduler::dispatcher::State;
@@ -22,6 +22,13 @@ pub(crate) fn attend(pool: &Pool) {
 
 /// Looks until shutdown. `tokio` is the embedded runtime, and `start` says whether it started a thread.
 pub(crate) fn run(pool: &Pool, tokio: Option<&tokio::runtime::Handle>, start: impl Fn() -> bool) {
+    let means = &pool.dispatcher.means;
+    // A thread inherits the slice of the one that starts it.
+    let start = || means.with_slice(Slice::Default, Slice::Short, &start);
+    means.with_slice(Slice::Short, Slice::Default, || watch(pool, tokio, start));
+}
+
+fn watch(pool: &Pool, tokio: Option<&tokio::runtime::Handle>, start: impl Fn() -> bool) {
     let mut monitor = Monitor {
         pool,
         sights: Vec::with_capacity(2 * MOST_SIGHTED),

@@ -10,6 +10,7 @@ use super::poller::Poller;
 use super::wakes;
 use crate::os;
 use crate::scheduler::Pool;
+use crate::scheduler::constants::STUCK_AFTER;
 use crate::scheduler::policy::{Call, Caller, Event, Kind};
 use crate::scheduler::queues::Runnable;
 use crate::scheduler::slot::thread;
@@ -50,16 +51,21 @@ pub(in crate::scheduler) fn await_task(poller: &Poller, kind: Kind) -> Option<Ru
 fn await_call(member: &Member, kind: Kind) -> Option<Call> {
     let (pool, slot) = (&member.pool, &member.slot);
     let (dispatcher, since) = (&pool.dispatcher, pool.dispatcher.now());
-    let end = if kind == Kind::Extra { since + pool.config().keep_alive } else { Time::NEVER };
+    let mut end = if kind == Kind::Extra { since + pool.config().keep_alive } else { Time::NEVER };
     let call = loop {
         let (wanted, now) = (slot.wanted(), dispatcher.now());
-        if pool.is_stopping() || (now >= end && member.leave_if_idle()) {
+        if pool.is_stopping() || (now >= end && member.leave_if_spare()) {
             break None;
         } else if wanted.call.is_some() {
             break wanted.call;
         } else if wanted.spin && now.since(since) < pool.config().spin {
+            // With a short slice, it would keep the timer thread from its core.
+            slot.slice.woken(&slot.os);
             std::hint::spin_loop();
             continue;
+        }
+        if now >= end {
+            end = now + STUCK_AFTER;
         }
         slot.slice.going_to_sleep();
         dispatcher.means.hasten(slot);

@@ -15,7 +15,7 @@ use crate::quietly::quietly;
 use crate::scheduler::Pool;
 use crate::scheduler::constants::{BRIEF, BURST, MOST_PULLED};
 use crate::scheduler::policy::{
-    Call, Caller, Event, History, Pace, Poll, Rank, Share, Survey, Waker,
+    Call, Caller, Event, History, News, Pace, Poll, Rank, Share, Survey, Waker,
 };
 use crate::scheduler::queues::{
     Locked, RunQueue, Runnable, Sender, hand_off, history, set_history,
@@ -41,6 +41,8 @@ pub(crate) struct Poller {
     handed: Cell<Time>,
     /// How many tasks the poll has made ready.
     woken: Cell<u32>,
+    /// What it has spent on calling threads for them, which does not make its task long.
+    spent_on_calls: Cell<Duration>,
     aside: Cell<bool>,
     clock: QuickClock,
     /// When the latest poll's task said that the poll had ended.
@@ -64,6 +66,7 @@ impl Poller {
             hand_off,
             handed: Cell::new(Time::NEVER),
             woken: Cell::new(0),
+            spent_on_calls: Cell::default(),
             aside: Cell::new(false),
             clock: QuickClock::default(),
             ended: Cell::new(None),
@@ -137,7 +140,8 @@ impl Poller {
         let now = self.now();
         let mut length = now.since(self.member.slot.poll().began);
         if length > BRIEF {
-            length = length.saturating_sub(self.stopwatch.lost(task));
+            length =
+                length.saturating_sub(self.stopwatch.lost(task).max(self.spent_on_calls.get()));
         }
         set_history(task, self.history.get().after(length));
         self.ended.set(Some(now));
@@ -244,6 +248,7 @@ impl Poller {
         self.turn.set((turn, false));
         self.history.set(history(task.metadata()));
         self.woken.set(0);
+        self.spent_on_calls.take();
         task
     }
 
@@ -356,7 +361,12 @@ impl Poller {
             queue.show(self.home.get().1, Poll { in_burst: true, ..self.member.slot.poll() });
         }
         self.handed(&mut queue).into_iter().for_each(|earlier| _ = queue.push(earlier, now));
-        self.pool().announce(self.pool().push(task, queue, waker, now), Caller::default());
+        let news = self.pool().push(task, queue, waker, now);
+        if news != News::None {
+            let began = self.now();
+            self.pool().announce(news, Caller::default());
+            self.spent_on_calls.set(self.spent_on_calls.get() + self.now().since(began));
+        }
     }
 
     #[inline]

@@ -5,8 +5,9 @@ use std::cell::Cell;
 use presync_sync::__host::Job;
 
 use super::poller::Poller;
+use crate::os::Slice;
 use crate::scheduler::Pool;
-use crate::scheduler::policy::{Caller, News, ThreadId, Waker};
+use crate::scheduler::policy::{Caller, Event, News, ThreadId, Waker};
 use crate::scheduler::queues::{Runnable, history};
 
 /// What a thread that is not polling does for a pool.
@@ -66,7 +67,8 @@ pub(crate) fn attend(pool: &Pool) {
 /// Fires timers on the calling thread until the clock closes.
 pub(crate) fn drive_timers(pool: &Pool) {
     set_source(pool, Some(Source::Timer(None)));
-    pool.dispatcher.clock.drive(|wake| gather(pool, None, wake));
+    let drive = || pool.dispatcher.clock.drive(|wake| gather(pool, None, wake));
+    pool.dispatcher.means.with_slice(Slice::Short, Slice::Default, drive);
     set_source(pool, None);
 }
 
@@ -80,13 +82,21 @@ pub(super) fn fire_as_deputy(pool: &Pool, id: ThreadId) {
 fn gather(pool: &Pool, volunteer: Option<ThreadId>, wake: &mut dyn FnMut()) {
     set_source(pool, Some(Source::Timers(volunteer)));
     wake();
-    stop_gathering(pool);
+    set_source(pool, Some(Source::Timer(volunteer)));
+    announce(pool, News::Change, source(pool));
 }
 
-/// Calls threads for the tasks that the calling thread's timers have woken so far.
-pub(crate) fn stop_gathering(pool: &Pool) {
-    if let Some(Source::Timers(volunteer)) = source(pool) {
-        set_source(pool, Some(Source::Timer(volunteer)));
-        announce(pool, News::Change, source(pool));
+/// Runs the program's code for a timer. The tasks that other timers have woken do not wait for it.
+pub(crate) fn run_handler(pool: &Pool, handler: impl FnOnce()) {
+    let Some(firing @ (Source::Timer(deputy) | Source::Timers(deputy))) = source(pool) else {
+        return handler();
+    };
+    let (dispatcher, urgent) = (&pool.dispatcher, Caller { urgent: true, ..Caller::default() });
+    set_source(pool, Some(Source::Timer(None)));
+    dispatcher.tell(deputy.map(Event::Foreign), urgent);
+    dispatcher.means.with_slice(Slice::Default, Slice::Short, handler);
+    if let Some(id) = deputy {
+        dispatcher.tell(Some(Event::Idle(id)), urgent);
     }
+    set_source(pool, Some(firing));
 }
