@@ -111,21 +111,26 @@ impl Builder {
         self
     }
 
-    /// Whether [`Preemption::Auto`] may pause a poll, by sending its thread `SIGURG`, while a more
-    /// urgent job needs the core. It may by default. Without it, a job that runs for longer than
-    /// about 100 us shares its core.
+    /// Whether [`Preemption::Auto`] may pause a thread, by sending it `SIGURG`, when it is in a long
+    /// job's way and has no core to move to. That gives jobs the last core too, or a machine's only
+    /// one. It is off by default.
     ///
-    /// Only a thread that is using a core is signalled. If it enters `poll`, `epoll_wait`, a sleep
-    /// or a socket call with a time-out at that very moment, the call fails with `EINTR`. The
-    /// application's own `SIGURG` handler still gets the signals that are meant for it.
+    /// Only a thread that is running is signalled. But if it is entering `poll`, `epoll_wait`, a
+    /// sleep or a socket call with a time-out, the call fails with `EINTR`, and a large `write` can
+    /// come back short. A `SIGURG` handler that was installed earlier still gets its own signals.
+    ///
+    /// ```
+    /// let runtime = presync_executor::Builder::new().pause_by_signal(true).build()?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     pub fn pause_by_signal(mut self, allowed: bool) -> Self {
         self.signals = allowed;
         self
     }
 
     /// Has a thread that runs out of tasks keep its core for this long before it sleeps, which
-    /// saves the next task a wake-up. By default one does only under dense load, for 120 us at
-    /// most. `Duration::MAX` spends the cores for good.
+    /// saves the next task a wake-up. Only as many spin as there are free workers and free cores.
+    /// The default is zero, and `Duration::MAX` spends those cores for good.
     pub fn idle_spin(mut self, time: Duration) -> Self {
         self.spin = time;
         self
@@ -144,7 +149,8 @@ impl Builder {
         self
     }
 
-    /// Keeps the runtime's threads on these CPUs, each worker on one of them (Linux). Unless set,
+    /// Keeps the runtime's threads on these CPUs, each worker on one of them (Linux). Under
+    /// [`Preemption::Auto`] a worker is moved to another of them to make way for a job. Unless set,
     /// there is a worker for each.
     pub fn pin_to_cpus(mut self, cpus: impl IntoIterator<Item = usize>) -> Self {
         self.threads.cpus = Some(cpus.into_iter().collect());

@@ -4,8 +4,9 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Preemption {
-    /// A standby thread starts the job, and on Linux 6.12 or later takes a core at once. If the job
-    /// is long, the poll that it displaced is [paused](crate::Builder::pause_by_signal). It needs no privilege.
+    /// A standby thread starts the job, and on Linux 6.12 or later takes a core at once. Less urgent
+    /// threads are moved to other cores, so that with c cores the c - 1 most urgent jobs have one
+    /// each. It needs no privilege, and sends no signal [unless asked](crate::Builder::pause_by_signal).
     #[default]
     Auto,
     /// A standby thread starts the job, with `SCHED_FIFO` priorities in deadline order and no signal.
@@ -22,14 +23,16 @@ pub enum Preemption {
 pub enum PreemptionSupport {
     /// None.
     Cooperative,
-    /// Standby threads, which compete for a core as any thread does: that can take milliseconds.
+    /// Standby threads, which may have to compete for a core as any thread does: that can take
+    /// milliseconds. The kernel is older than 6.12, or threads cannot be seen or moved.
     OrdinaryThreads,
-    /// Standby threads with a short time slice, which the kernel prefers as they wake.
+    /// Standby threads with a short time slice, which the kernel prefers as they wake. Less urgent
+    /// threads are moved off their cores.
     ShortSlices,
     /// `SCHED_FIFO` priorities.
     RealTime,
-    /// As `OrdinaryThreads`, and once a job has a core, it has all of it.
+    /// As `ShortSlicesAndPauses`, on a kernel without short time slices.
     Pauses,
-    /// As `ShortSlices`, and once a job has a core, it has all of it.
+    /// As `ShortSlices`, and a thread that has no core to move to is paused.
     ShortSlicesAndPauses,
 }
