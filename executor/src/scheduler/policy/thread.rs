@@ -159,8 +159,11 @@ impl Thread {
     }
 
     fn begin(&mut self, poll: Poll) {
-        (self.poll, self.timed, self.running_since) = (poll, None, poll.began);
-        (self.sleep, self.has_blocked, self.stalled) = (Sleep::Awake, false, false);
+        (self.poll, self.timed, self.stalled, self.running_since) = (poll, None, false, poll.began);
+        // A poll may be first seen after it has said that it blocks.
+        if !self.aside {
+            (self.sleep, self.has_blocked) = (Sleep::Awake, false);
+        }
     }
 
     /// Ignores news that is older than what is known.

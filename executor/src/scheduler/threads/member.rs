@@ -31,10 +31,6 @@ impl Member {
         let dispatcher = &self.pool.dispatcher;
         let (mut state, now) = (dispatcher.lock(), dispatcher.now());
         self.slot.locate(now);
-        if state.policy.is_polling(self.id) {
-            // The event is about this poll, which the policy may not have seen yet.
-            state.policy.handle(now, Event::Polling(self.id, self.slot.poll()));
-        }
         state.policy.handle(now, event(self.id));
         dispatcher.decide(state, now, caller);
     }
