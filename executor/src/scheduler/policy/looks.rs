@@ -56,11 +56,13 @@ impl Looks {
 
     pub(super) fn looked(&mut self, threads: &[Thread], now: Time) {
         let brief = || threads.iter().filter(|it| it.has_worker() && it.poll.expected_brief);
+        // This look may have left out sightings, and a slow one would be too late to make them up.
+        self.next = if self.is_watching() { now + KEEP_LOOK } else { Time::NEVER };
         self.keeping = self.is_watching() && brief().next().is_some();
         if brief().any(|thread| now.since(thread.poll.began) >= KEEP_LOOK) {
             self.wary_until = now + WARY_FOR;
         }
-        (self.next, self.quick, self.suspicious) = (Time::NEVER, false, false);
+        (self.quick, self.suspicious) = (false, false);
         // tokio does not say which of its threads has the sockets, so any that stays awake may.
         for thread in threads.iter().filter(|thread| thread.kind == Kind::Io && thread.is_busy()) {
             let due = thread.since >= self.relieved || now.since(self.relieved) >= SLOW_LOOK;
