@@ -83,17 +83,22 @@ impl Looks {
         };
         let stall = stallable(threads).map(|(_, thread)| thread.running_since).min();
         let stall = stall.map_or(Time::NEVER, |began| began + config.stall_threshold);
+        let has_company = busy().count() > 1;
         if !busy().any(|thread| watched(&thread)) {
-            // A poll that was to be brief may have handed off a task just as it was found blocked.
-            let may_hide =
-                |it: &Thread| it.state == State::Polling && it.poll.expected_brief && !it.aside;
+            // A blocked job does not say when it wakes, and may then share its core. A poll that was
+            // to be brief may have handed off a task just as it was found blocked.
+            let at_risk = |thread: &Thread| {
+                (config.moves() && has_company && thread.is_job())
+                    || (thread.state == State::Polling
+                        && thread.poll.expected_brief
+                        && !thread.aside)
+            };
             let next =
-                if busy().any(may_hide) { self.next.min(now + SLOW_LOOK) } else { Time::NEVER };
+                if busy().any(at_risk) { self.next.min(now + SLOW_LOOK) } else { Time::NEVER };
             (self.next, self.quick, self.keeping) = (next.min(stall), false, false);
             return;
         }
         let wary = now < self.wary_until || config.is_real_time();
-        let has_company = busy().count() > 1;
         let has_long_poll = busy().any(|thread| !thread.is_blocked() && !thread.is_brief(now));
         let needs_quick_look = |thread: &Thread| {
             let dozing = matches!(thread.sleep, Sleep::Since(_)) && thread.has_worker();
