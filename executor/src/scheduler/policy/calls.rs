@@ -127,6 +127,9 @@ impl Calls {
             }
         }
         self.firsts.sort_unstable();
+        // A thread that makes brief polls may go on to a less urgent task before its next scan.
+        let job_waits = self.firsts.first().is_some_and(|first| !first.0.deadline.is_never());
+        self.deferred |= job_waits && self.workers.iter().any(|worker| worker.brief);
         total
     }
 
