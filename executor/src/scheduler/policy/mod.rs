@@ -7,6 +7,8 @@ mod calls;
 mod event;
 mod looks;
 mod machine;
+#[cfg(all(test, not(presync_loom)))]
+mod model;
 mod pace;
 mod placement;
 mod priorities;
