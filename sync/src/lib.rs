@@ -54,7 +54,7 @@ pub mod __host {
     pub use crate::locks::request::sealed::Claims;
     pub use crate::stats::ChainSample;
     pub use crate::sys::{
-        Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, Site, SiteCell, atomic,
+        Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, Site, atomic,
     };
     pub use crate::time::{Agenda, Alarm, Among, Clock, Time, Timer, from_nanos, now};
     pub use crate::trace::{admit, nanos};

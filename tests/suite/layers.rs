@@ -36,6 +36,25 @@ const EXECUTOR: &[&str] = &[
     "timeline",
 ];
 
+const SCHEDULER: &[&str] = &[
+    "mode",
+    "constants",
+    "config",
+    "policy",
+    "affinity",
+    "alarm",
+    "slice",
+    "slot",
+    "queues",
+    "warnings",
+    "means",
+    "dispatcher",
+    "relay",
+    "pool",
+    "threads",
+    "loom_tests",
+];
+
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
 }
@@ -75,10 +94,10 @@ fn first_names<'a>(path: &'a str, names: &mut Vec<&'a str>) {
     }
 }
 
-/// What `code` takes from the crate's root.
-fn imports(code: &str) -> Vec<&str> {
+/// What `code` takes from the module that `root` names.
+fn imports<'a>(code: &'a str, root: &str) -> Vec<&'a str> {
     let mut names = Vec::new();
-    for (at, root) in code.match_indices("crate::") {
+    for (at, root) in code.match_indices(root) {
         first_names(&code[at + root.len()..], &mut names);
     }
     names
@@ -99,7 +118,7 @@ fn check(source: &str, layers: &[&str], exempt: fn(&str, &str) -> bool) {
             continue;
         };
         for file in files {
-            for name in imports(&code(&file)) {
+            for name in imports(&code(&file), "crate::") {
                 if !layers[..=at].contains(&name) && !exempt(layer, name) {
                     let file = file.display();
                     faults.push(format!("{file}: `crate::{name}` is no layer up to `{layer}`"));
@@ -122,7 +141,27 @@ fn executor_imports_run_one_way() {
 }
 
 #[test]
+fn scheduler_imports_run_one_way() {
+    let position = |name: &str| {
+        let module = match name {
+            "Preemption" | "PreemptionSupport" => "mode".into(),
+            name => name.to_lowercase(),
+        };
+        SCHEDULER.iter().position(|&layer| layer == module).expect(name)
+    };
+    for module in entries(&Path::new(env!("CARGO_MANIFEST_DIR")).join("executor/src/scheduler")) {
+        let layer = module.file_stem().unwrap().to_str().unwrap();
+        let root = if module.is_dir() { "crate::scheduler::" } else { "super::" };
+        for file in files(module.clone()).into_iter().filter(|_| layer != "mod") {
+            for name in imports(&code(&file), root) {
+                assert!(position(name) <= position(layer), "{} imports `{name}`", file.display());
+            }
+        }
+    }
+}
+
+#[test]
 fn imports_are_found_in_nested_groups() {
     let code = "use crate::{a::{b, c::{d}}, E as F,\n{g, h::i},\n}; use crate::*; crate::j(k, l);";
-    assert_eq!(imports(code), ["a", "E", "g", "h", "*", "j"]);
+    assert_eq!(imports(code, "crate::"), ["a", "E", "g", "h", "*", "j"]);
 }

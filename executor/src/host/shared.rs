@@ -36,7 +36,7 @@ pub(crate) struct Shared {
 /// What runs the tasks.
 pub(crate) enum Backend {
     Threads(Arc<Pool>),
-    Local(OneThreadQueue),
+    Local(Box<OneThreadQueue>),
     Simulated(Box<Machine>),
 }
 

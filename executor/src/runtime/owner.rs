@@ -81,7 +81,7 @@ impl Runtime {
             let machine = Machine::new(config.workers, start, false);
             (Arc::new(Clock::simulated(start)), Backend::Simulated(Box::new(machine)), 0)
         } else if settings.is_local() {
-            (Arc::new(Clock::real()), Backend::Local(OneThreadQueue::new()), 0)
+            (Arc::new(Clock::real()), Backend::Local(Box::new(OneThreadQueue::new())), 0)
         } else {
             let threads = config.threads() + config.io_threads();
             let clock = Arc::new(Clock::real());

@@ -29,6 +29,7 @@ pub(crate) struct Affinity {
     state: Mutex<State>,
 }
 
+#[allow(clippy::large_enum_variant, reason = "a wake-up must not allocate")]
 enum State {
     Awake,
     /// It may be narrowed until it wakes.

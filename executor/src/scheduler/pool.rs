@@ -151,7 +151,9 @@ impl Pool {
     /// For a thread that has had a queue locked since it put a task there.
     #[inline]
     pub(super) fn drop_tasks_if_closed(&self) {
-        while self.closed.load(Relaxed) && self.take_any().is_some() {}
+        if self.closed.load(Relaxed) {
+            std::iter::from_fn(|| self.take_any()).for_each(drop);
+        }
     }
 
     pub(crate) fn take_any(&self) -> Option<Runnable> {

@@ -70,11 +70,6 @@ impl TaskInfo {
         Self { id, name: None, site: None }
     }
 
-    #[doc(hidden)]
-    pub fn numbered(number: u64) -> Self {
-        Self::foreign(TaskId(number))
-    }
-
     /// The number that tracing events give as `task.id`; 0 if the task is not known.
     pub fn id(&self) -> u64 {
         self.id.0
