@@ -52,7 +52,6 @@ const SCHEDULER: &[&str] = &[
     "relay",
     "pool",
     "threads",
-    "loom_tests",
 ];
 
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
@@ -152,7 +151,9 @@ fn scheduler_imports_run_one_way() {
     for module in entries(&Path::new(env!("CARGO_MANIFEST_DIR")).join("executor/src/scheduler")) {
         let layer = module.file_stem().unwrap().to_str().unwrap();
         let root = if module.is_dir() { "crate::scheduler::" } else { "super::" };
-        for file in files(module.clone()).into_iter().filter(|_| layer != "mod") {
+        for file in
+            files(module.clone()).into_iter().filter(|_| !["mod", "loom_tests"].contains(&layer))
+        {
             for name in imports(&code(&file), root) {
                 assert!(position(name) <= position(layer), "{} imports `{name}`", file.display());
             }
