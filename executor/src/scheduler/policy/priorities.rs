@@ -34,20 +34,14 @@ pub(super) fn assign(
             _ => Priority::Ordinary,
         });
     }
-    // If the levels run out, the least urgent jobs share the lowest.
-    let same = |one: &ThreadId, other: &ThreadId| {
-        threads[*one].poll.deadline == threads[*other].poll.deadline
-    };
-    let deadlines = ranked.chunk_by(same).filter(|equals| threads[equals[0]].is_job()).count();
-    let highest = deadlines.min(usize::from(top) - 2);
-    let (mut position, mut deadline) = (0, None);
-    for &id in ranked {
+    // If the levels run out, the most urgent jobs share the highest: they all have cores anyway.
+    let (mut level, mut deadline) = (0, Time::NEVER);
+    for &id in ranked.iter().rev() {
         let thread = &mut threads[id];
-        if thread.is_job() {
-            let before = deadline.replace(thread.poll.deadline);
-            position += usize::from(before.is_some_and(|before| before < thread.poll.deadline));
-            thread.wanted.priority =
-                Some(Priority::Fifo(highest.saturating_sub(position).max(1) as u8));
+        if thread.is_job() && thread.kind != Kind::Guest {
+            level = (level + u8::from(thread.poll.deadline < deadline)).min(top - 2);
+            deadline = thread.poll.deadline;
+            thread.wanted.priority = Some(Priority::Fifo(level));
         }
     }
 }
