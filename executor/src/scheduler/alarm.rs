@@ -50,9 +50,10 @@ impl Alarm {
         }
     }
 
-    /// Has the monitor wake by `at`. It is never put off, which would cost more than a needless look.
+    /// Has the monitor wake by `at`. It is put off only once half its wait has gone, which spares
+    /// a server both a system call for each request and a look every few.
     pub(super) fn set(&self, setting: &mut Setting, at: Time, now: Time) {
-        if at < setting.at {
+        if at < setting.at || (!at.is_never() && setting.at.since(now) < at.since(now) / 2) {
             setting.at = at;
             self.bell.set(setting.wait(now));
         }

@@ -193,7 +193,7 @@ impl Pace {
                 Rank { deadline: self.latest, turn: Time::DAWN }
             }
             Some(Rank { deadline, turn }) => {
-                let turn = turn.nanos().saturating_sub(SCAN.as_nanos() as i64);
+                let turn = turn.nanos().saturating_sub(ORDER_LAG.as_nanos() as i64);
                 Rank { deadline, turn: Time::from_nanos(turn) }
             }
         }

@@ -61,6 +61,8 @@ pub(super) struct Thread {
     pub wanted: Wanted,
     /// At most one of each kind, in the order in which they are carried out.
     orders: [Option<Order>; 4],
+    /// Spares each decision from reading them all.
+    may_have_orders: bool,
 }
 
 impl Thread {
@@ -87,6 +89,7 @@ impl Thread {
             slowed: Time::DAWN,
             wanted: Wanted::default(),
             orders: [None; 4],
+            may_have_orders: false,
         }
     }
 
@@ -215,14 +218,16 @@ impl Thread {
             Order::Move { .. } => 2,
             Order::Pause(_) => 3,
         };
-        self.orders[step] = Some(order);
+        (self.orders[step], self.may_have_orders) = (Some(order), true);
     }
 
     pub(super) fn orders(&self) -> impl Iterator<Item = &Order> {
-        self.orders.iter().flatten()
+        self.orders.iter().take(if self.may_have_orders { usize::MAX } else { 0 }).flatten()
     }
 
     pub(super) fn take_order(&mut self, can: impl Fn(&Order) -> bool) -> Option<Order> {
-        self.orders.iter_mut().find(|order| order.as_ref().is_some_and(&can))?.take()
+        self.may_have_orders = self.may_have_orders && self.orders.iter().any(Option::is_some);
+        let orders = self.may_have_orders.then_some(&mut self.orders)?;
+        orders.iter_mut().find(|order| order.as_ref().is_some_and(&can))?.take()
     }
 }
