@@ -1,0 +1,13 @@
+//! What needs a process of its own: forks, limits, signals, filters and shared libraries.
+#![cfg(target_os = "linux")]
+#![allow(unsafe_code)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod children;
+mod forks;
+mod harness;
+mod library;
+mod limits;
+mod signals;
