@@ -12,7 +12,7 @@ use fastrand::Rng;
 use presync::sync::{Mutex, RwLock, Semaphore, deadline_channel};
 use presync::task::{Builder, MissPolicy};
 use presync::time::{sleep, timeout};
-use presync::{Deadline, JoinHandle, Periodic, Preemption, with_deadline};
+use presync::{Deadline, Handle, JoinHandle, Periodic, Preemption, Runtime, with_deadline};
 use support::{Bomb, blow_up, eventually, say};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -24,6 +24,8 @@ const WRITER: i64 = 1 << 20;
 static LIVE: AtomicI64 = AtomicI64::new(0);
 /// Set instead of panicking, which the runtime would catch.
 static BROKEN: AtomicBool = AtomicBool::new(false);
+/// The runtime has real-time priorities.
+static REAL_TIME: AtomicBool = AtomicBool::new(false);
 
 fn check(holds: bool, what: &str) {
     if !holds && !BROKEN.swap(true, SeqCst) {
@@ -59,7 +61,7 @@ struct World {
     book: (RwLock<()>, AtomicI64),
     pool: (Semaphore, AtomicI64),
     actor: deadline_channel::Sender<Value>,
-    /// Locks that the runtime cannot see, held by polls that it pauses.
+    /// Locks that the runtime cannot see, held by polls that it moves or pauses.
     hidden: (std::sync::Mutex<Vec<Value>>, AtomicBool),
 }
 
@@ -76,10 +78,10 @@ fn compute(time: Duration) {
     support::spin_until(|| began.elapsed() >= time);
 }
 
-/// What makes the scheduler pause a poll, replace its thread, or poll on an IO thread.
+/// What makes the scheduler move or pause a poll, replace its thread, or poll on an IO thread.
 async fn misbehave(world: &World, rng: &mut Rng) {
     let (time, (mutex, spin_lock)) = (micros(rng), &world.hidden);
-    match rng.u8(..9) {
+    match rng.u8(..11) {
         0 => compute(time),
         1 => {
             let mut values = mutex.lock().unwrap();
@@ -88,7 +90,12 @@ async fn misbehave(world: &World, rng: &mut Rng) {
             values.clear();
         }
         2 => {
-            support::spin_until(|| !spin_lock.swap(true, SeqCst));
+            while spin_lock.swap(true, SeqCst) {
+                // A real-time thread that spun would keep the holder off its core for good.
+                if REAL_TIME.load(SeqCst) {
+                    std::thread::sleep(Duration::from_micros(50));
+                }
+            }
             compute(time / 4);
             spin_lock.store(false, SeqCst);
         }
@@ -98,6 +105,19 @@ async fn misbehave(world: &World, rng: &mut Rng) {
         6 => {
             let phases = move || (compute(4 * time), std::thread::sleep(time), compute(4 * time));
             drop(presync::task::spawn_blocking(phases).await);
+        }
+        7 => presync::task::block_in_place(|| {
+            let _values = mutex.lock().unwrap();
+            compute(time);
+        }),
+        8 => {
+            let (runtime, (done, is_done)) = (Handle::current(), tokio::sync::oneshot::channel());
+            std::thread::spawn(move || {
+                runtime.register_background_thread();
+                compute(2 * time);
+                drop(done.send(value()));
+            });
+            drop(is_done.await);
         }
         _ => {
             let (mut near, mut far) = tokio::net::UnixStream::pair().unwrap();
@@ -263,6 +283,41 @@ async fn round(rng: &mut Rng, cut_short: bool) {
     futures::future::try_join(witness, actor).await.unwrap();
 }
 
+/// A registered thread that computes, allocates and naps, and outlives the runtime.
+fn bystander(runtime: &Handle, mut rng: Rng, stop: &AtomicBool) {
+    runtime.register_background_thread();
+    while !stop.load(SeqCst) {
+        let _values = Vec::from_iter((0..rng.usize(..200)).map(|_| value()));
+        compute(micros(&mut rng));
+        std::thread::sleep(micros(&mut rng));
+    }
+}
+
+/// The seeds take turns at these, with and without pauses.
+const MODES: [(Preemption, bool); 4] = [
+    (Preemption::Auto, false),
+    (Preemption::Auto, true),
+    (Preemption::Off, false),
+    (Preemption::RealTime, false),
+];
+
+/// `None` if the mode needs a privilege that the process lacks.
+fn runtime(seed: u64, workers: usize) -> Option<Runtime> {
+    support::watchdog();
+    let (preemption, pauses) = MODES[seed as usize % MODES.len()];
+    REAL_TIME.store(preemption == Preemption::RealTime, SeqCst);
+    let builder = presync::Builder::new().worker_threads(workers);
+    match builder.preemption(preemption).pause_by_signal(pauses).build() {
+        Err(_) if preemption == Preemption::RealTime => {
+            if seed < MODES.len() as u64 {
+                say("SKIPPED: no real-time privilege");
+            }
+            None
+        }
+        runtime => Some(runtime.unwrap()),
+    }
+}
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
@@ -284,18 +339,19 @@ fn exclusion_holds_and_everything_ends_and_is_dropped_once() {
         setting("PRESYNC_STRESS_WORKERS", 4),
     );
     let (began, mut seed, mut minutes) = (Instant::now(), 0, 1);
-    while began.elapsed() < length {
+    while began.elapsed() < length || seed < MODES.len() as u64 {
         // A thread for each runtime, so that each has a time-out of its own.
         let life = std::thread::Builder::new().name(format!("seed {seed}")).spawn(move || {
-            let (rng, preemption) = (
-                &mut Rng::with_seed(seed),
-                if seed % 4 == 3 { Preemption::Off } else { Preemption::Auto },
-            );
-            let runtime = support::runtime(workers as usize, preemption);
+            let Some(runtime) = runtime(seed, workers as usize) else { return };
+            let (rng, stop) = (&mut Rng::with_seed(seed), Arc::new(AtomicBool::new(false)));
+            let (handle, own, stopped) = (runtime.handle().clone(), rng.fork(), Arc::clone(&stop));
+            let bystander = std::thread::spawn(move || bystander(&handle, own, &stopped));
             for cut_short in [false, false, false, true] {
                 runtime.block_on(round(rng, cut_short));
             }
             drop(runtime);
+            stop.store(true, SeqCst);
+            bystander.join().unwrap();
             eventually(|| LIVE.load(SeqCst) <= 0);
         });
         life.unwrap().join().unwrap();
