@@ -136,6 +136,76 @@ fn a_period_allocates_nothing() {
     assert!(state.stats().waits > 20);
 }
 
+/// Runs a job whose `period` says whether it counts, until those that count have stopped allocating.
+#[cfg(target_os = "linux")]
+fn periods_allocate_nothing(
+    runtime: &presync::Runtime,
+    mut period: impl FnMut() -> bool + Send + 'static,
+) {
+    let _entered = runtime.enter();
+    let job = Periodic::new(ms(4)).deadline(LONG).spawn(async move |mut cycle| {
+        let mut steps = Steps::default();
+        loop {
+            cycle.next().await;
+            if period() && !steps.still_allocate() {
+                break;
+            }
+        }
+    });
+    runtime.block_on(job).unwrap();
+}
+
+/// There are more polls than cores, and each job lasts until none of them is on its own.
+#[cfg(target_os = "linux")]
+fn a_period_with_moves_allocates_nothing() {
+    use rustix::thread::{sched_getaffinity, sched_getcpu};
+    let cores = sched_getaffinity(None).unwrap().count() as usize;
+    if cores < 2 {
+        return say("SKIPPED: a move needs two cores");
+    }
+    let runtime = runtime(cores + 1, Preemption::Auto);
+    let stop = shared(std::sync::atomic::AtomicBool::new(false));
+    let places = shared(Vec::from_iter((0..=cores).map(|_| AtomicUsize::new(usize::MAX))));
+    for place in places {
+        runtime.spawn(async {
+            while !stop.load(SeqCst) {
+                place.store(sched_getcpu(), SeqCst);
+            }
+        });
+    }
+    let has_company = || places.iter().any(|place| place.load(SeqCst) == sched_getcpu());
+    // A failure must not leave the runtime waiting for those polls.
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+        periods_allocate_nothing(&runtime, move || {
+            let had_company = has_company();
+            spin_until(|| !has_company());
+            had_company
+        });
+    }));
+    stop.store(true, SeqCst);
+    outcome.unwrap();
+}
+
+/// There is one core, and each job lasts until the poll there is paused.
+#[cfg(target_os = "linux")]
+fn a_period_with_pauses_allocates_nothing() {
+    use std::os::unix::fs::FileExt;
+    let builder = presync::Builder::new().pin_to_cpus([rustix::thread::sched_getcpu()]);
+    let runtime = builder.pause_by_signal(true).build().unwrap();
+    let (opened, stat) = std::sync::mpsc::channel();
+    let _busy = compute_with(&runtime, presync::Deadline::NEVER, move || {
+        opened.send(std::fs::File::open("/proc/thread-self/stat").unwrap())
+    });
+    let (stat, mut text) = (stat.recv().unwrap(), [0; 64]);
+    periods_allocate_nothing(&runtime, move || {
+        spin_until(|| {
+            stat.read_exact_at(&mut text, 0).unwrap();
+            text.windows(3).any(|state| state == b") S")
+        });
+        true
+    });
+}
+
 /// From a feed through a fork and a fusion, with a subscriber that loses every message.
 fn a_pipeline_allocates_nothing() {
     let (runtime, mut steps) = (runtime(2, Preemption::Auto), Steps::default());
@@ -176,6 +246,11 @@ fn warm_paths_allocate_nothing() {
     jobs_that_contend_without_claims_allocate_nothing();
     the_uncontended_path_allocates_nothing();
     a_period_allocates_nothing();
+    #[cfg(target_os = "linux")]
+    {
+        a_period_with_moves_allocates_nothing();
+        a_period_with_pauses_allocates_nothing();
+    }
     a_pipeline_allocates_nothing();
     // A subscriber of warnings makes each job keep an account of its time.
     tracing_subscriber::fmt()
