@@ -54,14 +54,14 @@ pub fn give_up_root() {
 }
 
 /// Those that the calling thread may use.
-pub fn cores() -> Vec<usize> {
+pub fn all_cores() -> Vec<usize> {
     let all = sched_getaffinity(None).unwrap();
     (0..CpuSet::MAX_CPU).filter(|&core| all.is_set(core)).collect()
 }
 
 /// With one core, a poll has nowhere to move to.
 pub fn pausing() -> Builder {
-    Builder::new().pin_to_cpus([cores()[0]]).pause_by_signal(true)
+    Builder::new().pin_to_cpus([all_cores()[0]]).pause_by_signal(true)
 }
 
 pub fn has_pauses(runtime: &Runtime) -> bool {

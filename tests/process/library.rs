@@ -63,7 +63,7 @@ fn a_signal_after_dlclose_reaches_the_host() {
         let (calls, Some(plugin)) = (count_signals::<0>(), Plugin::load("closed")) else { return };
         let (Plugin { library, start, pause, stop }, before) = (plugin, threads().len());
         // glibc keeps a library loaded while any thread has its thread-locals to drop.
-        let user = std::thread::spawn(move || (start(cores()[0]), pause(), stop()).1);
+        let user = std::thread::spawn(move || (start(all_cores()[0]), pause(), stop()).1);
         assert!(user.join().unwrap());
         eventually(|| threads().len() <= before);
         // SAFETY: nothing of the library's is in use.
@@ -78,7 +78,7 @@ fn a_signal_after_dlclose_reaches_the_host() {
 fn a_signal_harms_no_host_thread_inside_the_allocator() {
     alone(|| {
         let (calls, Some(plugin)) = (count_signals::<0>(), Plugin::load("malloc")) else { return };
-        (plugin.start)(cores()[0]);
+        (plugin.start)(all_cores()[0]);
         assert!((plugin.pause)());
         for sent in 1..=100 {
             let begun = shared(AtomicBool::new(false));
@@ -103,7 +103,7 @@ fn a_signal_harms_no_host_thread_inside_the_allocator() {
 fn with_two_copies_the_later_pauses_and_the_host_gets_each_signal_once() {
     alone(|| {
         let (calls, Some(first)) = (count_signals::<0>(), Plugin::load("first")) else { return };
-        let (second, core) = (Plugin::load("second").unwrap(), cores()[0]);
+        let (second, core) = (Plugin::load("second").unwrap(), all_cores()[0]);
         (first.start)(core);
         assert!((first.pause)());
         (second.start)(core);

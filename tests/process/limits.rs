@@ -139,13 +139,13 @@ fn many_supplementary_groups_change_nothing() {
 #[test]
 fn a_refusal_to_move_threads_is_noticed() {
     alone(|| {
-        if cores().len() < 2 {
+        if all_cores().len() < 2 {
             return say("SKIPPED: a move needs two cores");
         }
         let warnings = weakenings();
         filter(&[libc::SYS_sched_setaffinity], libc::SECCOMP_RET_ERRNO | libc::EPERM as u32);
         for pauses in [false, true] {
-            let builder = Builder::new().worker_threads(cores().len()).pause_by_signal(pauses);
+            let builder = Builder::new().worker_threads(all_cores().len()).pause_by_signal(pauses);
             let runtime = builder.build().unwrap();
             while runtime.preemption() != PreemptionSupport::OrdinaryThreads {
                 preempt_for_a_while(&runtime);
@@ -187,7 +187,7 @@ fn threads_follow_an_outside_change_of_affinity() {
     alone(|| {
         let (runtime, all) = (runtime(2, Preemption::Auto), sched_getaffinity(None).unwrap());
         let threads = || threads().into_iter().map(Pid::from_raw);
-        for core in cores().into_iter().take(2) {
+        for core in all_cores().into_iter().take(2) {
             let mut one = CpuSet::new();
             one.set(core);
             for cores in [one, all] {

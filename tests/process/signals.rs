@@ -57,7 +57,7 @@ fn by_default_no_call_is_interrupted_and_no_handler_installed() {
         };
         let write_is_short =
             |stream: &mut UnixStream, bytes: &[u8]| stream.write(bytes).ok() != Some(bytes.len());
-        for builder in [Builder::new(), Builder::new().pin_to_cpus([cores()[0]])] {
+        for builder in [Builder::new(), Builder::new().pin_to_cpus([all_cores()[0]])] {
             let runtime = builder.build().unwrap();
             assert_eq!(
                 [failures(&runtime, poll_fails), failures(&runtime, write_is_short)],
