@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Instant;
 
 use presync::{Builder, Deadline, Runtime};
 
@@ -39,8 +40,9 @@ fn failures(runtime: &Runtime, fails: fn(&mut UnixStream, &[u8]) -> bool) -> usi
             failures
         })
     }));
-    while calls.load(SeqCst) < 300 {
-        run_jobs(runtime, 50, || ());
+    let began = Instant::now();
+    while began.elapsed() < ms(1000) || calls.load(SeqCst) == 0 {
+        run_jobs(runtime, 10, || ());
     }
     stop.store(true, SeqCst);
     callers.into_iter().map(|caller| runtime.block_on(caller).unwrap()).sum()
@@ -162,6 +164,7 @@ fn a_storm_of_signals_as_blocking_calls_begin_and_end_is_harmless() {
         let storm = std::thread::spawn(|| {
             let mut sent = 0;
             while !stop.load(SeqCst) {
+                let began = Instant::now();
                 for thread in threads().repeat(8) {
                     // SAFETY: the calls take no pointer, and reach only this process.
                     unsafe {
@@ -170,7 +173,7 @@ fn a_storm_of_signals_as_blocking_calls_begin_and_end_is_harmless() {
                     sent += 1;
                 }
                 // Or slow cores would do nothing but handle signals.
-                std::thread::sleep(us(200));
+                std::thread::sleep(began.elapsed());
             }
             sent
         });
@@ -179,12 +182,17 @@ fn a_storm_of_signals_as_blocking_calls_begin_and_end_is_harmless() {
         for builder in builders {
             let runtime = builder.build().unwrap();
             std::thread::scope(|scope| {
-                let (jobs, mut made) = (scope.spawn(|| run_jobs(&runtime, 100, || ())), 0);
-                while made < 1000 || !jobs.is_finished() {
+                let began = Instant::now();
+                let runtime = &runtime;
+                let jobs = scope.spawn(move || {
+                    while began.elapsed() < ms(1000) {
+                        run_jobs(runtime, 5, || ());
+                    }
+                });
+                while !jobs.is_finished() {
                     let batch = [0, 1, 2, 3].map(|number| runtime.spawn_blocking(move || number));
                     let results = runtime.block_on(futures::future::try_join_all(batch));
                     assert_eq!(results.unwrap(), [0, 1, 2, 3]);
-                    made += 4;
                 }
             });
             pause_a_poll(&runtime);
