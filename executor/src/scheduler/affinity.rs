@@ -66,7 +66,10 @@ impl Affinity {
         let _unpaused = Critical::enter();
         if let Ok(State::Asleep(narrowed)) = self.state.try_lock().as_deref_mut() {
             narrowed.as_ref().inspect(|narrowed| self.widen(narrowed, model));
-            *narrowed = self.narrow(cores, model).ok().flatten();
+            // One that differs from the model may be in the middle of a change by `taskset`, which
+            // putting its old affinity back would undo.
+            let follows = self.pinned || self.thread.affinity().ok() == model.affinity().ok();
+            *narrowed = follows.then(|| self.narrow(cores, model).ok()).flatten().flatten();
         }
     }
 

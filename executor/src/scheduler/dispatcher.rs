@@ -220,13 +220,16 @@ impl Dispatcher {
     }
 
     /// All of it happens with the lock held, so that priorities are set in the order of the
-    /// decisions. Lowering comes last, since the caller may lose its core by it.
+    /// decisions. Lowering comes last, since the caller may lose its core by it. A thread that is
+    /// to spin is lowered first, or it would keep the caller from its core.
     fn follow_priorities(&self, mut state: LockGuard<'_, State>) {
-        let raised = set_priorities(&mut state, |wanted, given| wanted > given);
+        let raised =
+            set_priorities(&mut state, |wanted, given| wanted.priority > given || wanted.spin);
         while let Some((id, order)) = state.policy.take_order(|_| true) {
             self.means.carry_out(state.slot(id), &order);
         }
-        let set = raised.and_then(|()| set_priorities(&mut state, |wanted, given| wanted < given));
+        let set = raised
+            .and_then(|()| set_priorities(&mut state, |wanted, given| wanted.priority < given));
         let Err(error) = set else { return };
         // A thread left with a priority could starve a more urgent job that can no longer get one.
         self.means.lose(Ability::Priorities);
@@ -251,7 +254,7 @@ impl Dispatcher {
         drop(state);
         alarm.affinity.asleep(self.means.model(), || {
             // It may have to wait for the new core, and so must not hold the lock.
-            let mut setting = Setting::UNSET;
+            let mut setting = Setting::unset(at_most);
             alarm.steer(&mut setting, cores, self.means.model());
             let (mut state, now) = (self.lock(), self.now());
             let at = state.monitor_wanted(|_| true, now).0.min(at_most);
@@ -276,14 +279,15 @@ impl Dispatcher {
 
 fn set_priorities(
     State { policy, threads, .. }: &mut State,
-    which: fn(Option<Priority>, Option<Priority>) -> bool,
+    which: fn(Wanted, Option<Priority>) -> bool,
 ) -> std::io::Result<()> {
     for (id, thread) in threads.iter_mut().enumerate() {
         let Some((slot, given)) = thread else { continue };
-        let wanted = policy.wanted(id).priority;
-        if let Some(priority) = wanted.filter(|_| which(wanted, given.priority)) {
+        let wanted = policy.wanted(id);
+        let changes = wanted.priority != given.priority && which(wanted, given.priority);
+        if let Some(priority) = wanted.priority.filter(|_| changes) {
             slot.os.set_priority(priority)?;
-            given.priority = wanted;
+            given.priority = wanted.priority;
         }
     }
     Ok(())

@@ -93,8 +93,9 @@ impl Looks {
                         && thread.poll.expected_brief
                         && !thread.aside)
             };
-            let next =
-                if busy().any(at_risk) { self.next.min(now + SLOW_LOOK) } else { Time::NEVER };
+            // A look that was due for such a job stays due, however often its company comes and goes.
+            let due = if busy().any(Thread::is_job) { self.next } else { Time::NEVER };
+            let next = if busy().any(at_risk) { self.next.min(now + SLOW_LOOK) } else { due };
             (self.next, self.quick, self.keeping) = (next.min(stall), false, false);
             return;
         }

@@ -18,6 +18,8 @@ pub(super) enum Source {
     /// It fires several that are due together. All queue their tasks before a thread is called,
     /// since that thread might take this one's core.
     Timers(Option<ThreadId>),
+    /// It runs a handler for a timer.
+    Handler,
     /// It is an IO thread, and waits for sockets.
     Sockets,
 }
@@ -55,6 +57,7 @@ fn announce(pool: &Pool, news: News, source: Option<Source>) {
         Some(Source::Timer(volunteer)) => {
             pool.announce(news, Caller { volunteer, urgent: true, dense: false })
         }
+        Some(Source::Handler) => pool.announce(news, Caller { urgent: true, ..Caller::default() }),
         _ => pool.announce(news, Caller::default()),
     }
 }
@@ -92,7 +95,7 @@ pub(crate) fn run_handler(pool: &Pool, handler: impl FnOnce()) {
         return handler();
     };
     let (dispatcher, urgent) = (&pool.dispatcher, Caller { urgent: true, ..Caller::default() });
-    set_source(pool, Some(Source::Timer(None)));
+    set_source(pool, Some(Source::Handler));
     dispatcher.tell(deputy.map(Event::Foreign), urgent);
     dispatcher.means.with_slice(Slice::Default, Slice::Short, handler);
     if let Some(id) = deputy {
