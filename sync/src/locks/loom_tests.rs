@@ -42,6 +42,10 @@ impl Host for Idle {
     fn steps_aside(&self) -> bool {
         false
     }
+    fn time_off_core(&self, _: &Job) -> std::time::Duration {
+        std::time::Duration::ZERO
+    }
+
     fn is_cut_off(&self, _: &Job) -> bool {
         false
     }
