@@ -182,7 +182,12 @@ impl Calls {
             let shares = preempted.is_none() && self.workers[thread.worker].threads > 1;
             let always = shares || config.is_real_time() || !thread.has_worker();
             let from = if always { Some(Time::DAWN) } else { preempted };
-            thread.wanted.check_in_from = from.filter(|_| thread.state == State::Polling);
+            thread.wanted.check_in_from = match thread.state {
+                State::Polling => from,
+                // Another thread may take the job that it was called for.
+                State::Called(_) if thread.is_own() => preempted,
+                _ => None,
+            };
             thread.wanted.outranked = false;
         }
         for (polls_ahead, &(deadline, id)) in self.polls.iter().enumerate() {

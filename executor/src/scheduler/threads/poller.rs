@@ -155,7 +155,7 @@ impl Poller {
             self.home.set((call.worker, queue.lock().attach(&self.member.slot, receiver)));
         }
         self.pace.set(self.pace.get().resumed(self.now()));
-        let (task, _) = self.take(|_, past| accepts(past))?;
+        let (task, _) = self.take(accepts)?;
         self.member.report(Event::Started, Caller::default());
         if call.preempts {
             quietly(|| trace::preempt(task.metadata(), self.number()));
@@ -166,9 +166,7 @@ impl Poller {
     /// The task to poll after the last. `None` if the thread must give up its worker.
     #[inline]
     pub(crate) fn next(&self, accepts: impl Fn(History) -> bool) -> Option<Runnable> {
-        let from = self.member.slot.wanted().check_in_from;
-        let (task, scanned) =
-            self.take(|rank, past| from.is_none_or(|from| rank.deadline < from) && accepts(past))?;
+        let (task, scanned) = self.take(accepts)?;
         if scanned {
             let (poll, signs) = (self.member.slot.poll(), self.pool().dispatcher.signs());
             self.pool().announce(self.survey().news(poll, signs), Caller::default());
@@ -194,7 +192,10 @@ impl Poller {
 
     /// Also says whether it has scanned.
     #[inline(always)]
-    fn take(&self, accepts: impl Fn(Rank, History) -> bool) -> Option<(Runnable, bool)> {
+    fn take(&self, accepts: impl Fn(History) -> bool) -> Option<(Runnable, bool)> {
+        let from = self.member.slot.wanted().check_in_from;
+        let accepts =
+            |rank: Rank, past| from.is_none_or(|from| rank.deadline < from) && accepts(past);
         let now = self.ended.take().unwrap_or_else(|| self.now());
         let mut queue = self.queue().lock();
         if let Some((task, turn)) = self.end_poll(&mut queue, now) {

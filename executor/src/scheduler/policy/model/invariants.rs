@@ -111,6 +111,15 @@ impl World {
         amiss.then_some((Fault::OutOfOrder { task: task.number }, TASK_LAG))
     }
 
+    /// The other half of 1: a thread that was called to preempt does not start background work.
+    pub(super) fn check_start(&self, id: ThreadId) {
+        let (thread, works) = (&self.threads[id], |it: &&Thread| it.doing == Doing::Working);
+        let others = self.threads.iter().filter(works).filter(|it| it.is_polling() && !it.aside);
+        let known = others.filter(|it| it.slept.is_none()).count() - 1;
+        let surplus = known >= self.config.workers && deadline(thread).is_never();
+        assert!(!surplus || thread.kind == Kind::Io, "thread {id} polls\n{}", self.describe());
+    }
+
     /// 2. With a free worker and a ready task, a thread is on its way.
     fn no_idle_core(&self) -> Option<(Fault, Duration)> {
         let task = self.first_ready()?;

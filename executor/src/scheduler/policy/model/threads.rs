@@ -67,8 +67,10 @@ impl World {
         let thread = &mut self.threads[id];
         thread.home = thread.wanted.call.expect("it is called").worker;
         (thread.pace, thread.since) = (thread.pace.resumed(self.now), self.now);
-        let started = self.take(id, None).is_some();
+        let from = thread.wanted.check_in_from;
+        let started = self.take(id, from).is_some();
         if started {
+            self.check_start(id);
             self.report(id, Event::Started, Caller::default());
         }
         started
