@@ -13,8 +13,9 @@ use rustix::thread::{current_timer_slack, gettid, set_current_timer_slack};
 
 use super::{Cores, Priority, Sighting, Slice, Usage};
 
-/// The least that the kernel accepts.
-const SHORT_SLICE_NS: u64 = 100_000;
+/// The shorter the slice, the likelier a woken thread is to get a core at once. But it must last until
+/// the thread has cleared that core, and with 100 us, the least that is allowed, it often did not.
+const SHORT_SLICE_NS: u64 = 250_000;
 /// Threads that a task starts must not inherit a real-time priority.
 const RESET_ON_FORK: u64 = libc::SCHED_FLAG_RESET_ON_FORK as u64;
 const ORDINARY: u32 = libc::SCHED_OTHER as u32;

@@ -49,13 +49,19 @@ impl Affinity {
         Self { thread, pinned, has_mask: AtomicBool::new(false), state: Mutex::new(State::Awake) }
     }
 
-    /// Moves a thread that is running, or waiting for a core.
+    /// Moves a thread that is running, or waiting for a core, or that `meanwhile` wakes.
     ///
     /// `model` is a thread that is never narrowed, and so shows what the process may use.
-    pub(crate) fn move_to(&self, core: usize, model: &os::Thread) -> Result<(), Refusal> {
+    pub(crate) fn move_to(
+        &self,
+        core: usize,
+        model: &os::Thread,
+        meanwhile: impl FnOnce(),
+    ) -> Result<(), Refusal> {
         let _unpaused = Critical::enter();
         if let Ok(State::Awake) = self.state.try_lock().as_deref() {
             let narrowed = self.narrow(&Cores::from_iter([core]), model)?;
+            meanwhile();
             narrowed.inspect(|narrowed| self.widen(narrowed, model));
         }
         Ok(())

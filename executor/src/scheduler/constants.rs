@@ -1,11 +1,11 @@
 //! Every number that the scheduler is tuned by, with its reason.
 //!
-//! Measurements are from a two-core virtual machine with Linux 6.18.
+//! Measurements are from two-core virtual machines with Linux 6.18 and 7.3.
 
 use std::time::Duration;
 
 /// A poll is brief if it takes no longer than this. Waking a thread takes 30 to 50 us, and a woken
-/// thread is sure of its core for 100 us, so a brief poll is worth neither a wake-up nor a move.
+/// thread keeps its core for a short time slice, so a brief poll is worth neither a wake-up nor a move.
 pub(super) const BRIEF: Duration = Duration::from_micros(80);
 
 /// A task counts as long if two of this many latest polls were. One alone is usually a brief poll

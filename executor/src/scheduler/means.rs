@@ -129,6 +129,20 @@ impl Means {
         }
     }
 
+    fn move_to(&self, slot: &Slot, core: usize) -> bool {
+        // The kernel moves a sleeping thread only as it wakes. A paused one then sleeps on.
+        let stir = || slot.gate.into_iter().filter(|gate| gate.is_paused()).for_each(Gate::wake);
+        match slot.affinity.move_to(core, self.model(), stir) {
+            Ok(()) => return true,
+            Err(Refusal::Pinned) => {}
+            Err(Refusal::System(error)) => {
+                let effect = "threads cannot be moved, so a job may share its core";
+                self.weaken(Ability::Moves, effect, error);
+            }
+        }
+        false
+    }
+
     /// Says whether the thread could be moved, if that was the order.
     pub(super) fn carry_out(&self, slot: &Slot, order: &Order) -> bool {
         match order {
@@ -136,15 +150,7 @@ impl Means {
                 cores.as_ref().inspect(|cores| slot.affinity.steer(cores, self.model()));
                 slot.unpark();
             }
-            Order::Move { to, .. } => match slot.affinity.move_to(*to, self.model()) {
-                Ok(()) => {}
-                Err(Refusal::Pinned) => return false,
-                Err(Refusal::System(error)) => {
-                    let effect = "threads cannot be moved, so a job may share its core";
-                    self.weaken(Ability::Moves, effect, error);
-                    return false;
-                }
-            },
+            Order::Move { to, .. } | Order::Shift(to) => return self.move_to(slot, *to),
             Order::Hasten => self.hasten(slot),
             Order::Resume => slot.gate.into_iter().for_each(Gate::wake),
             // A signal would interrupt the call that a sleeping thread is in.

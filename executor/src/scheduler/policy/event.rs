@@ -154,6 +154,8 @@ pub(crate) struct Wanted {
 /// Something to do to a thread, once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Order {
+    /// Move a paused thread to this core before it resumes. Any thread may do this.
+    Shift(usize),
     Resume,
     /// Give a sleeping IO thread a short time slice, so that it wins a core when a socket wakes it.
     Hasten,

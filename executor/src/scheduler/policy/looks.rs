@@ -134,7 +134,9 @@ impl Looks {
                 || !self.is_watching()
                 || now.since(thread.sighted) >= SLOW_LOOK
                 || (thread.has_worker() && (thread.is_called() || !thread.can_run()));
-            matters && in_doubt && thread.sighted < now && !thread.is_brief(now)
+            // A poll that is held at the end of `block_in_place` is known to be asleep.
+            let known = thread.is_brief(now) || thread.wanted.held;
+            matters && in_doubt && thread.sighted < now && !known
         };
         for blocked in [false, true] {
             for _ in 0..MOST_SIGHTED {

@@ -102,9 +102,11 @@ impl Policy {
             Event::Recalled => self.recall(Duration::ZERO, now),
             Event::Blocking(id) => {
                 let thread = &mut threads[id];
-                (thread.aside, thread.has_blocked, thread.sleep) = (true, true, Sleep::Blocked);
+                (thread.aside, thread.has_blocked) = (true, true);
             }
-            Event::Returning(id) => threads[id].wanted.held = true,
+            Event::Returning(id) => {
+                (threads[id].wanted.held, threads[id].sleep) = (true, Sleep::Blocked)
+            }
             Event::Returned(id) => threads[id].return_from_blocking(now),
             Event::Sighted(id, sighting, at) => {
                 threads[id].sight(sighting, at, self.config.blocked_after());

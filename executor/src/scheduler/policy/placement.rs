@@ -19,12 +19,18 @@ struct Core {
     number: usize,
     /// The position of its most urgent thread in the ranking, and whether that is in a job's long poll.
     first: Option<(usize, bool)>,
+    /// The position of the most urgent job that a thread has been called to start here.
+    coming: Option<usize>,
     /// One of its threads runs jobs, however brief.
     has_deadline: bool,
     threads: usize,
 }
 
 impl Core {
+    fn empty(number: usize) -> Self {
+        Self { number, first: None, coming: None, has_deadline: false, threads: 0 }
+    }
+
     fn has_job(&self) -> bool {
         self.first.is_some_and(|first| first.1)
     }
@@ -38,8 +44,8 @@ impl Core {
 
     /// The greatest is where one more thread does the least harm.
     fn room(&self) -> (usize, Reverse<usize>) {
-        let job = self.first.filter(|first| first.1);
-        (job.map_or(usize::MAX, |job| job.0), Reverse(self.threads))
+        let job = self.first.filter(|first| first.1).map(|job| job.0);
+        (job.into_iter().chain(self.coming).min().unwrap_or(usize::MAX), Reverse(self.threads))
     }
 }
 
@@ -52,12 +58,7 @@ pub(super) struct Placement {
 impl Placement {
     pub(super) fn set_cores(&mut self, cores: &Cores) {
         self.cores.clear();
-        self.cores.extend(cores.iter().map(|number| Core {
-            number,
-            first: None,
-            has_deadline: false,
-            threads: 0,
-        }));
+        self.cores.extend(cores.iter().map(Core::empty));
     }
 
     pub(super) fn cores(&self) -> usize {
@@ -75,12 +76,14 @@ impl Placement {
         now: Time,
         counts: impl Fn(&Thread) -> bool,
     ) {
-        self.cores
-            .iter_mut()
-            .for_each(|core| (core.first, core.has_deadline, core.threads) = (None, false, 0));
+        self.cores.iter_mut().for_each(|core| *core = Core::empty(core.number));
         for (position, thread) in ranked.iter().map(|&id| &threads[id]).enumerate() {
-            if let Some(at) = self.find(thread).filter(|_| thread.can_run() && counts(thread)) {
+            let Some(at) = self.find(thread).filter(|_| thread.can_run()) else { continue };
+            if counts(thread) {
                 self.cores[at].add(position, thread, now);
+            }
+            if thread.is_called() && thread.is_job() {
+                self.cores[at].coming.get_or_insert(position);
             }
         }
     }
@@ -187,7 +190,10 @@ impl Placement {
         self.cores[to].add(position, thread, now);
         thread.displaced = there.threads > 0;
         thread.locate(Some(there.number), now);
-        thread.order(Order::Move { from: here.number, to: there.number });
+        thread.order(match thread.wanted.paused {
+            true => Order::Shift(there.number),
+            false => Order::Move { from: here.number, to: there.number },
+        });
         behind_a_job
     }
 }

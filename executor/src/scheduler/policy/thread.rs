@@ -60,7 +60,7 @@ pub(super) struct Thread {
     pub slowed: Time,
     pub wanted: Wanted,
     /// At most one of each kind, in the order in which they are carried out.
-    orders: [Option<Order>; 4],
+    orders: [Option<Order>; 5],
     /// Spares each decision from reading them all.
     may_have_orders: bool,
 }
@@ -88,7 +88,7 @@ impl Thread {
             timed: None,
             slowed: Time::DAWN,
             wanted: Wanted::default(),
-            orders: [None; 4],
+            orders: [None; 5],
             may_have_orders: false,
         }
     }
@@ -144,7 +144,7 @@ impl Thread {
 
     pub(super) fn enter(&mut self, state: State, now: Time) {
         if !self.is_busy() || state == State::Idle {
-            (self.orders[2], self.hastened) = (None, false);
+            (self.orders[3], self.hastened) = (None, false);
             (self.since, self.displaced, self.unmovable) = (now, false, false);
         }
         self.state = state;
@@ -206,17 +206,18 @@ impl Thread {
 
     pub(super) fn set_paused(&mut self, limit: Option<Duration>) {
         if std::mem::replace(&mut self.wanted.paused, limit.is_some()) != limit.is_some() {
-            self.orders[3] = None;
+            self.orders[4] = None;
             self.order(limit.map_or(Order::Resume, Order::Pause));
         }
     }
 
     pub(super) fn order(&mut self, order: Order) {
         let step = match order {
-            Order::Resume => 0,
-            Order::Wake(_) | Order::Hasten => 1,
-            Order::Move { .. } => 2,
-            Order::Pause(_) => 3,
+            Order::Shift(_) => 0,
+            Order::Resume => 1,
+            Order::Wake(_) | Order::Hasten => 2,
+            Order::Move { .. } => 3,
+            Order::Pause(_) => 4,
         };
         (self.orders[step], self.may_have_orders) = (Some(order), true);
     }

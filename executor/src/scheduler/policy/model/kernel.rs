@@ -95,6 +95,7 @@ impl World {
                 thread.core = to;
                 self.reached.moves += 1;
             }
+            Order::Shift(to) => thread.core = to,
             Order::Pause(limit) if thread.is_running() => {
                 thread.paused_until = Some(self.now + limit);
                 self.reached.pauses += 1;
