@@ -376,3 +376,35 @@ fn a_job_that_missed_on_a_shared_core_says_so_and_one_that_slept_does_not() {
     let (lost, message) = miss("sleeper", || std::thread::sleep(ms(20)));
     assert!(lost < 20 * MS && !message.contains("shared"), "{message}");
 }
+
+#[test]
+fn a_task_that_jobs_starve_is_named_once() {
+    simulate(1, async {
+        // The first job has time to spare, and the second needs all of its time.
+        ends([job(60_000, work(3000)), job(None, work(10))]).await;
+        let starved = named("starved", None, async {});
+        job(0, work(5000)).await.unwrap();
+        starved.await.unwrap();
+    });
+    let [warning] = &own("starving")[..] else { panic!("{:?}", own("starving")) };
+    assert_eq!(warning["task.name"], "starved");
+    assert_eq!((&warning["level"], &warning["waited_ns"]), (&json!("WARN"), &json!(1_000_000_000)));
+}
+
+#[test]
+fn a_starving_task_is_named_on_real_threads_too() {
+    subscribe();
+    let local = presync::Builder::new_current_thread().build().unwrap();
+    for (runtime, name) in [(runtime(1, Preemption::Auto), "on a pool"), (local, "on one thread")] {
+        let warned =
+            move || !events(|it| it["event"] == "starving" && it["task.name"] == name).is_empty();
+        let late = runtime.spawn_with_deadline(ms(0), async move {
+            Builder::new().name(name).spawn(async {});
+            while !warned() {
+                spin_for(ms(20));
+                presync::checkpoint().await;
+            }
+        });
+        runtime.block_on(late).unwrap();
+    }
+}

@@ -228,6 +228,20 @@ pub(crate) fn library_stall(worker: usize, lasted: Duration) {
     );
 }
 
+pub(crate) fn starving(task: &TaskInfo, waited: Duration) {
+    warning!(
+        "presync::task",
+        "starving",
+        (task.location(), task.name()),
+        task.id = task.id(),
+        task.name = task.name(),
+        location = task.location().map(display),
+        waited_ns = nanos(waited),
+        "{task} has no deadline, and has waited {waited:.1?} to run because jobs keep every worker \
+         busy. Give it a deadline, add workers, or set `Builder::background_share`"
+    );
+}
+
 pub(crate) fn priority_lost(error: &std::io::Error) {
     warning!(
         "presync::task",

@@ -116,6 +116,7 @@ fn measure(
                 .preemption(args.preemption.into())
                 // The prediction gives every job a whole core, and these make no call to interrupt.
                 .pause_by_signal(true)
+                .background_share(0.0)
                 .build()?;
             let (stage, start) =
                 (OnPresync(Locks::new(&plan), Arc::clone(&measurements)), now() + LEAD);

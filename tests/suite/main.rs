@@ -1,6 +1,7 @@
 //! The library as its users see it. Logic runs on virtual time or is polled by hand.
 
 mod analysis;
+mod background;
 mod blocking;
 mod chains;
 mod channel;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use presync::Preemption::{Auto, Off};
 use presync::sync::Mutex;
-use presync::{Builder, Deadline, PreemptionSupport, Runtime};
+use presync::{Deadline, PreemptionSupport, Runtime};
 use tokio::io::AsyncReadExt;
 
 use crate::support::*;
@@ -55,8 +55,7 @@ fn a_job_woken_by_the_long_poll_itself_preempts_it_even_after_many_short_ones() 
 
 #[test]
 fn each_more_urgent_job_preempts_again_up_to_the_bound() {
-    watchdog();
-    let runtime = Builder::new().worker_threads(1).standby_threads(2).build().unwrap();
+    let runtime = strict().worker_threads(1).standby_threads(2).build().unwrap();
     let _gates = [compute(&runtime, due(50)), compute(&runtime, due(40))];
     assert!(stays_queued(&runtime, due(40)) && stays_queued(&runtime, Deadline::NEVER));
     let last = compute(&runtime, due(30));

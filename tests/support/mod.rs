@@ -99,9 +99,14 @@ pub fn hand<F: Future>(
     tokio_test::task::spawn(with_deadline(order.into().map(due), future))
 }
 
-pub fn runtime(workers: usize, preemption: Preemption) -> Runtime {
+/// Tests keep jobs with far deadlines running, and expect background tasks to wait for them.
+pub fn strict() -> Builder {
     watchdog();
-    Builder::new().worker_threads(workers).preemption(preemption).build().unwrap()
+    Builder::new().background_share(0.0)
+}
+
+pub fn runtime(workers: usize, preemption: Preemption) -> Runtime {
+    strict().worker_threads(workers).preemption(preemption).build().unwrap()
 }
 
 /// The first cores that the tests may use.
@@ -114,8 +119,7 @@ pub fn cores(count: usize) -> Vec<usize> {
 /// A runtime with a worker on each of them.
 #[cfg(target_os = "linux")]
 pub fn on_cores(count: usize) -> Builder {
-    watchdog();
-    Builder::new().pin_to_cpus(cores(count))
+    strict().pin_to_cpus(cores(count))
 }
 
 /// A poll that uses its core until this is dropped.

@@ -113,7 +113,7 @@ impl Life {
     #[inline]
     fn settle<T>(&mut self, polled: Poll<T>, cx: &Context<'_>) -> Poll<T> {
         let control = Control::of(&self.job);
-        if polled.is_pending() && (control.slot().is_none() || control.is_periodic()) {
+        if polled.is_pending() && (control.slot().is_none() || self.job.is_periodic()) {
             self.suspend(control, cx);
         }
         polled
@@ -123,7 +123,7 @@ impl Life {
         if control.slot().is_none() {
             Shared::of_task(&self.job).registry.register(&self.job, cx.waker());
         }
-        if let Some(activation) = self.activation.take_if(|_| control.is_periodic()) {
+        if let Some(activation) = self.activation.take_if(|_| self.job.is_periodic()) {
             activation.end(&self.job, now(), Outcome::Finished);
         }
         self.activation.iter_mut().for_each(|activation| activation.watch(&self.job));
@@ -175,9 +175,7 @@ impl<F: Future> Future for Cell<F> {
             result = Some(Err(Cause::Panicked(panic.into())));
         }
         let Some(result) = result else {
-            Poller::of(&**life.job.host().expect("a task has a host"), |poller| {
-                poller.inspect(|poller| poller.note_suspended(&life.job, cx.waker()));
-            });
+            Shared::note_suspended(&life.job, cx.waker());
             return Poll::Pending;
         };
         Poll::Ready(finish(future, life, result))

@@ -4,9 +4,8 @@
 //! |---|---|---|
 //! | 0-1 | Why it is to be cancelled, if it is. The first reason stays. | anyone |
 //! | 2 | It has ended. | the task |
-//! | 3 | A `Periodic` has taken over its deadline. | the task |
-//! | 4 | It is polled by `block_on` or `spawn_blocking`, and never queued. | its spawner |
-//! | 5- | Its slot in the registry plus one, or zero. | the task, with the shard locked |
+//! | 3 | It is polled by `block_on` or `spawn_blocking`, and never queued. | its spawner |
+//! | 4- | Its slot in the registry plus one, or zero. | the task, with the shard locked |
 //!
 //! A task registers as its first poll returns `Pending`; until then the run queue has it. Setting
 //! the reason and setting the slot each return the other, so one of the two sides wakes the task.
@@ -23,9 +22,8 @@ use super::Shared;
 
 const REASON: u32 = 0b11;
 const ENDED: u32 = 1 << 2;
-const PERIODIC: u32 = 1 << 3;
-const OUTSIDE_QUEUE: u32 = 1 << 4;
-const SLOT_SHIFT: u32 = 5;
+const OUTSIDE_QUEUE: u32 = 1 << 3;
+const SLOT_SHIFT: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reason {
@@ -62,11 +60,6 @@ impl Control {
     }
 
     #[inline]
-    pub(crate) fn is_periodic(self) -> bool {
-        self.0 & PERIODIC != 0
-    }
-
-    #[inline]
     pub(crate) fn slot(self) -> Option<usize> {
         ((self.0 >> SLOT_SHIFT) as usize).checked_sub(1)
     }
@@ -77,10 +70,6 @@ impl Control {
 
     pub(crate) fn mark_outside_queue(job: &Job) {
         job.control.fetch_or(OUTSIDE_QUEUE, AcqRel);
-    }
-
-    pub(crate) fn mark_periodic(job: &Job) {
-        job.control.fetch_or(PERIODIC, AcqRel);
     }
 
     /// Has the task dropped instead of polled, as soon as a worker comes to it.

@@ -10,7 +10,8 @@ use presync_sync::__host::{Among, Job, Lock, Phase, Time, with_host};
 use super::machine_queue::{Place, Queue};
 use super::{Backend, Shared, Supervision};
 use crate::metrics::Load;
-use crate::scheduler::Runnable;
+use crate::quietly::quietly;
+use crate::scheduler::{Lane, Lift, Origin, Runnable, Scene, Share, origin};
 use crate::trace;
 
 /// The effective deadline, and what orders equal ones.
@@ -19,11 +20,13 @@ type Key = (Time, Time);
 pub(crate) struct Machine {
     pub start: Time,
     processors: usize,
-    ties_by_own_deadline: bool,
     state: Lock<State>,
 }
 
 struct State {
+    ties_by_own_deadline: bool,
+    /// `None` for a task set, which has no background work.
+    share: Option<Share>,
     /// Task numbers. A task stays here while it runs.
     queue: Queue<Key>,
     tasks: BTreeMap<u64, Task>,
@@ -41,6 +44,10 @@ struct State {
 struct Task {
     job: Arc<Job>,
     place: Place<Key>,
+    /// When it was queued, or last had a processor.
+    since: Time,
+    /// Heavy if it was in the middle of some work as the latest window opened.
+    lane: Lane,
     runnable: Option<Runnable>,
     works: VecDeque<Demand>,
 }
@@ -60,8 +67,15 @@ pub(crate) fn with_machine<R>(read: impl FnOnce(Option<&Machine>) -> R) -> R {
 }
 
 impl Machine {
-    pub(crate) fn new(processors: usize, start: Time, ties_by_own_deadline: bool) -> Self {
+    pub(crate) fn new(
+        processors: usize,
+        start: Time,
+        ties_by_own_deadline: bool,
+        share: Option<Share>,
+    ) -> Self {
         let state = State {
+            ties_by_own_deadline,
+            share,
             queue: Queue::new(),
             tasks: BTreeMap::new(),
             running: Vec::new(),
@@ -71,7 +85,7 @@ impl Machine {
             preemptions: 0,
             busy: Duration::ZERO,
         };
-        Self { start, processors, ties_by_own_deadline, state: Lock::new(state) }
+        Self { start, processors, state: Lock::new(state) }
     }
 
     pub(crate) fn processors(&self) -> usize {
@@ -97,23 +111,24 @@ impl Machine {
         self.state.lock().tasks.contains_key(&task)
     }
 
-    fn key(&self, job: &Job) -> Key {
-        (job.urgency(), if self.ties_by_own_deadline { job.own() } else { Time::NEVER })
-    }
-
-    pub(crate) fn push(&self, runnable: Runnable) {
+    pub(crate) fn push(&self, runnable: Runnable, now: Time) {
         let state = &mut *self.state.lock();
         let job = Arc::clone(runnable.metadata());
-        let State { queue, tasks, .. } = state;
-        let task = tasks.entry(job.number()).or_insert_with(|| {
-            let place = queue.insert(self.key(&job), Among::Last, job.number());
-            Task { job: Arc::clone(&job), place, runnable: None, works: VecDeque::new() }
+        let (key, State { queue, tasks, .. }) = (state.key(&job), state);
+        let task = tasks.entry(job.number()).or_insert_with(|| Task {
+            place: queue.insert(key, Among::Last, job.number()),
+            job: Arc::clone(&job),
+            since: now,
+            lane: Lane::Light,
+            runnable: None,
+            works: VecDeque::new(),
         });
         task.runnable = Some(runnable);
     }
 
     pub(crate) fn reprioritize(&self, job: &Job) {
-        let (mut state, key) = (self.state.lock(), self.key(job));
+        let mut state = self.state.lock();
+        let key = state.key(job);
         if let Some(old) =
             state.tasks.get(&job.number()).map(|task| task.place).filter(|old| old.0 != key)
         {
@@ -135,7 +150,7 @@ impl Machine {
             .find(|task| state.tasks[task].runnable.is_some())
     }
 
-    pub(super) fn poll(&self, number: u64) {
+    pub(super) fn poll(&self, number: u64, now: Time) {
         let runnable = {
             let mut state = self.state.lock();
             let Some(runnable) = state.tasks.get_mut(&number).and_then(|task| task.runnable.take())
@@ -147,10 +162,12 @@ impl Machine {
         };
         runnable.run();
         let mut state = self.state.lock();
-        let Task { job, place, runnable, works } = &state.tasks[&number];
+        let Task { job, place, since, runnable, works, .. } =
+            state.tasks.get_mut(&number).expect("it was polled");
+        *since = now;
         let (job, place, woken, working) =
             (Arc::clone(job), *place, runnable.is_some(), !works.is_empty());
-        let key = self.key(&job);
+        let key = state.key(&job);
         if woken && !state.keeps_turn {
             state.requeue(number, place, key, Among::Last);
         } else if !woken && !working {
@@ -163,6 +180,27 @@ impl Machine {
         if working {
             job.enter_phase(Phase::Queued);
         }
+    }
+
+    /// Opens or closes a window of the background share. Returns when it must next be called, or
+    /// `None` if the order of the tasks has changed.
+    pub(super) fn update_share(&self, now: Time) -> Option<Time> {
+        let mut state = self.state.lock();
+        let matters = |share: &Share| share.is_in_use() || state.queue.len() > self.processors;
+        let Some(mut share) = state.share.filter(matters) else { return Some(Time::NEVER) };
+        let (old, (scene, oldest)) = (share.lift(), state.scene(self.processors, now));
+        let oldest = oldest.map(|task| Arc::clone(&task.job));
+        share.update(scene);
+        let starving = share.take_starving().zip(oldest.as_ref());
+        state.share = Some(share);
+        if share.lift() != old {
+            state.follow_lift(self.processors, share.lift() != Lift::NONE);
+        }
+        drop(state);
+        if let Some(((_, since), task)) = starving {
+            quietly(|| trace::starving(&task.info(), now.since(since)));
+        }
+        (share.lift() == old).then(|| share.next_update())
     }
 
     /// Gives out the processors for the time to come, keeping tasks where they were. Returns who
@@ -219,13 +257,14 @@ impl Machine {
             .all(|task| Some(task.place) <= last && task.runnable.is_none())
     }
 
-    /// Gives `elapsed` of processor time to the tasks that were dispatched. Those whose work that
+    /// Gives the time between `from` and `to` to the tasks that were dispatched. Those whose work that
     /// completes are woken and listed in `completed`, most urgent first.
-    pub(super) fn spend(&self, elapsed: Duration, completed: &mut Vec<(u64, Waker)>) {
-        let mut state = self.state.lock();
+    pub(super) fn spend(&self, from: Time, to: Time, completed: &mut Vec<(u64, Waker)>) {
+        let (mut state, elapsed) = (self.state.lock(), to.since(from));
         let State { queue, tasks, busy, .. } = &mut *state;
         for &number in queue.values().take(self.processors) {
-            let works = &mut tasks.get_mut(&number).expect("queued tasks are known").works;
+            let Task { works, since, .. } = tasks.get_mut(&number).expect("queued tasks are known");
+            *since = to;
             if let Some(work) = works.front_mut() {
                 *busy += elapsed;
                 work.left -= elapsed;
@@ -297,6 +336,54 @@ impl Machine {
 }
 
 impl State {
+    fn lift(&self) -> Lift {
+        self.share.as_ref().map_or(Lift::NONE, Share::lift)
+    }
+
+    fn key(&self, job: &Job) -> Key {
+        let lane = || self.tasks.get(&job.number()).map_or(Lane::Light, |task| task.lane);
+        let urgency = job.urgency();
+        let deadline = if urgency.is_never() { self.lift().of(lane()) } else { urgency };
+        (deadline, if self.ties_by_own_deadline { job.own() } else { Time::NEVER })
+    }
+
+    /// Also gives the background task that has waited longest. Work stops when its window closes, so
+    /// no lane has debts, and all that wait count as light.
+    fn scene(&self, processors: usize, now: Time) -> (Scene, Option<&Task>) {
+        let (mut scene, mut last) = (Scene::new(now), None);
+        for task in self.queue.values().take(processors).map(|task| &self.tasks[task]) {
+            let (deadline, job) = (task.place.0.0, &task.job);
+            let lifted = job.urgency().is_never() && !deadline.is_never();
+            scene.add_poll(deadline, if lifted { Origin::Share(task.lane) } else { origin(job) });
+            last = Some(task.place);
+        }
+        let behind = self.queue.values_from((self.lift().of(Lane::Light), Time::DAWN));
+        let waiting = behind
+            .map(|task| &self.tasks[task])
+            .filter(|task| task.job.urgency().is_never() && Some(task.place) > last);
+        // They are in order of arrival, but for the first few, which may have been preempted.
+        let oldest = waiting.take(processors + 1).min_by_key(|task| task.since);
+        oldest.inspect(|task| scene.add_waiting(Lane::Light, task.since));
+        (scene, oldest)
+    }
+
+    /// Reorders the background tasks for a window that has opened, or else closed.
+    fn follow_lift(&mut self, processors: usize, opened: bool) {
+        let running: Vec<u64> = self.queue.values().take(processors).copied().collect();
+        let background = self.tasks.values().filter(|task| task.job.urgency().is_never());
+        for job in background.map(|task| Arc::clone(&task.job)).collect::<Vec<_>>() {
+            let task = self.tasks.get_mut(&job.number()).expect("it was just found");
+            task.lane = if task.works.is_empty() { Lane::Light } else { Lane::Heavy };
+            let (place, key) = (task.place, self.key(&job));
+            if !opened && running.contains(&job.number()) {
+                // Or it would have the next window too.
+                self.requeue(job.number(), place, key, Among::Last);
+            } else if let Some(task) = self.tasks.get_mut(&job.number()) {
+                task.place = self.queue.rekey(place, key);
+            }
+        }
+    }
+
     fn requeue(&mut self, number: u64, old: Place<Key>, key: Key, among: Among) {
         self.queue.remove(old);
         let place = self.queue.insert(key, among, number);

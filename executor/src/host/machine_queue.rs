@@ -28,12 +28,24 @@ impl<K: Copy + Ord> Queue<K> {
         place
     }
 
+    /// Gives an entry another key. It keeps its turn.
+    pub(super) fn rekey(&mut self, place: Place<K>, key: K) -> Place<K> {
+        let task = self.tasks.remove(&place).expect("it is queued");
+        self.tasks.insert((key, place.1), task);
+        (key, place.1)
+    }
+
     pub(super) fn remove(&mut self, place: Place<K>) {
         self.tasks.remove(&place);
     }
 
     pub(super) fn pop(&mut self) -> Option<u64> {
         self.tasks.pop_first().map(|(_, task)| task)
+    }
+
+    /// In order, from the first whose key is at least `key`.
+    pub(super) fn values_from(&self, key: K) -> impl Iterator<Item = &u64> {
+        self.tasks.range((key, i64::MIN)..).map(|(_, task)| task)
     }
 
     /// In order.

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
+use std::task::Waker;
 use std::time::Duration;
 
 use async_task::ScheduleInfo;
@@ -128,6 +129,19 @@ impl Shared {
         })
     }
 
+    /// Called by a task whose poll is about to return `Pending`.
+    #[inline]
+    pub(crate) fn note_suspended(task: &Job, waker: &Waker) {
+        Poller::of(&**task.host().expect("a task has a host"), |poller| match poller {
+            Some(poller) => poller.note_suspended(task, waker),
+            None => {
+                if let Backend::Local(queue) = &Self::of_task(task).backend {
+                    queue.note_suspended(task);
+                }
+            }
+        });
+    }
+
     /// Fires timers on the calling thread until shutdown.
     pub(crate) fn drive_timers(&self) {
         match &self.backend {
@@ -166,7 +180,7 @@ impl Shared {
                 });
             }
             Backend::Local(queue) => queue.push(task),
-            Backend::Simulated(machine) => machine.push(task),
+            Backend::Simulated(machine) => machine.push(task, self.clock.now()),
         }
         self.driver.as_deref().inspect(|driver| driver.wake());
     }
@@ -196,7 +210,7 @@ impl Shared {
         self.registry.close();
         while let Some(task) = match &self.backend {
             Backend::Threads(pool) => pool.take_any(),
-            Backend::Local(queue) => queue.pop(),
+            Backend::Local(queue) => queue.take_any(),
             Backend::Simulated(machine) => machine.take_any(),
         } {
             drop(task);

@@ -26,7 +26,7 @@ impl<'a> Stepper<'a> {
     /// Fires the timers that are due, and polls a task. Says whether one needed that.
     pub(crate) fn poll_next(&mut self) -> bool {
         self.clock.fire(self.clock.now());
-        self.machine.next_to_poll().map(|task| self.machine.poll(task)).is_some()
+        self.machine.next_to_poll().map(|task| self.machine.poll(task, self.clock.now())).is_some()
     }
 
     /// For when no task needs a poll. Goes no further than `until`, and says whether anything more
@@ -37,24 +37,25 @@ impl<'a> Stepper<'a> {
         observe: impl FnOnce(Time, Time, &[Option<Arc<Job>>]),
     ) -> bool {
         let (machine, now) = (self.machine, self.clock.now());
+        let Some(window) = machine.update_share(now) else { return true };
         let work = machine.dispatch(&mut self.assigned).map_or(Time::NEVER, |left| now + left);
         if !machine.is_settled(&self.assigned) {
             // Starting a task's budget has postponed its deadline.
             self.deschedule();
             return true;
         }
-        let next = work.min(self.round_up(self.clock.next_due())).min(until);
+        let next = work.min(window).min(self.round_up(self.clock.next_due())).min(until);
         if next.is_never() {
             return false;
         }
         observe(now, next, &self.assigned);
         self.clock.advance(next);
-        machine.spend(next.since(now), &mut self.completed);
+        machine.spend(now, next, &mut self.completed);
         self.deschedule();
         // Work that completes goes on at once, ahead of whatever else this instant brings.
         for (task, waker) in self.completed.drain(..) {
             waker.wake();
-            machine.poll(task);
+            machine.poll(task, next);
         }
         true
     }

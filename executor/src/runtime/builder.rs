@@ -37,7 +37,7 @@ pub struct Builder {
     pub(super) priority: u8,
 
     pub(super) lock_memory: bool,
-    background_share: f64,
+    background_share: Option<f64>,
     stall_threshold: Duration,
     pub(super) tokio: Option<tokio::runtime::Handle>,
     pub(super) threads: ThreadSettings,
@@ -64,7 +64,7 @@ impl Builder {
             priority: 49,
 
             lock_memory: false,
-            background_share: 0.0,
+            background_share: None,
             stall_threshold: Duration::from_millis(100),
             tokio: None,
             threads: ThreadSettings { prefix: "presync".into(), ..ThreadSettings::default() },
@@ -73,7 +73,7 @@ impl Builder {
 
     /// A runtime in which nothing runs in parallel. Its tasks run in deadline order on the thread
     /// that calls [`Runtime::block_on`], and only during that call. It has no workers, and so no
-    /// preemption, background share or stall warnings.
+    /// preemption or stall warnings.
     pub fn new_current_thread() -> Self {
         Self { flavor: Flavor::CurrentThread, preemption: Preemption::Off, ..Self::new() }
     }
@@ -164,10 +164,12 @@ impl Builder {
         self
     }
 
-    /// The fraction of each worker's time, from 0 (the default) to 1, that background tasks get
-    /// ahead of jobs that are already late.
+    /// The fraction of the time, from 0 to 1, that background tasks get while jobs keep every worker
+    /// busy. They take it from jobs that are due more than 50 ms later, or that are already late.
+    ///
+    /// By default they get 5%, and none of it from late jobs. With 0, every job goes before them.
     pub fn background_share(mut self, fraction: f64) -> Self {
-        self.background_share = fraction;
+        self.background_share = Some(fraction);
         self
     }
 
@@ -272,8 +274,8 @@ impl Builder {
             )
         } else if !(3..=99).contains(&self.priority) {
             format!("real_time_priority must be from 3 to 99, not {}", self.priority)
-        } else if !(0.0..=1.0).contains(&self.background_share) {
-            format!("background_share must be from 0 to 1, not {}", self.background_share)
+        } else if let Some(share) = self.background_share.filter(|it| !(0.0..=1.0).contains(it)) {
+            format!("background_share must be from 0 to 1, not {share}")
         } else if self.name.as_ref().is_some_and(|name| name.trim().is_empty()) {
             "the runtime's name must not be empty".into()
         } else if self.threads.max_blocking == Some(0) {
@@ -295,7 +297,7 @@ impl Builder {
                 pauses: self.signals && self.preemption == Preemption::Auto,
                 spin: self.spin,
                 top_priority: self.priority,
-                background_share: Some(self.background_share).filter(|&share| share > 0.0),
+                background_share: self.background_share,
                 stall_threshold: self.stall_threshold,
             });
         };

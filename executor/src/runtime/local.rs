@@ -33,7 +33,7 @@ async fn run_on_real_time(shared: &Shared, queue: &OneThreadQueue, driver: &Driv
     loop {
         driver.woken().await;
         let began = shared.clock().now();
-        while let Some(task) = queue.pop() {
+        while let Some(task) = queue.next() {
             task.run();
             // For tokio to renew its yield budget, and give the others their turn.
             yield_now().await;

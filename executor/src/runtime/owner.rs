@@ -15,7 +15,7 @@ use crate::cell::{JoinHandle, boxed_if_large};
 use crate::host::{Backend, EnterGuard, Machine, OneThreadQueue, Shared, context};
 use crate::metrics::Metrics;
 use crate::os;
-use crate::scheduler::{self, Config, Pool, PreemptionSupport};
+use crate::scheduler::{self, Config, Pool, PreemptionSupport, Share};
 
 /// How long `build` waits for threads that are in their start hooks.
 const START_HOOK_WAIT: Duration = Duration::from_millis(100);
@@ -78,10 +78,13 @@ impl Runtime {
     fn share(settings: &Builder, config: Config) -> Arc<Shared> {
         let (clock, backend, threads) = if settings.paused {
             let start = Time::from(std::time::Instant::now());
-            let machine = Machine::new(config.workers, start, false);
+            let share = Share::new(config.workers, config.background_share);
+            let machine = Machine::new(config.workers, start, false, Some(share));
             (Arc::new(Clock::simulated(start)), Backend::Simulated(Box::new(machine)), 0)
         } else if settings.is_local() {
-            (Arc::new(Clock::real()), Backend::Local(Box::new(OneThreadQueue::new())), 0)
+            let clock = Arc::new(Clock::real());
+            let queue = OneThreadQueue::new(Arc::clone(&clock), config.background_share);
+            (clock, Backend::Local(Box::new(queue)), 0)
         } else {
             let threads = config.threads() + config.io_threads();
             let clock = Arc::new(Clock::real());

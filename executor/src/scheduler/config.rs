@@ -18,6 +18,7 @@ pub(crate) struct Config {
     pub pinned: bool,
     pub spin: Duration,
     pub top_priority: u8,
+    /// `None` unless the program has chosen one.
     pub background_share: Option<f64>,
     pub stall_threshold: Duration,
 }

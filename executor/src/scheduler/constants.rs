@@ -71,11 +71,26 @@ pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(10);
 /// poll of ours would trap it. It stops using that slot after this many such wakes in a row.
 pub(super) const HOPS: u8 = 3;
 
-/// Background tasks can save up their share of at most this much time.
-pub(super) const SHARE_WINDOW: Duration = Duration::from_millis(100);
+/// Beside jobs that keep every worker busy, background tasks get a window this often. A task waits
+/// for two of these at most, which heartbeats and keep-alives tolerate.
+pub(super) const SHARE_PERIOD: Duration = Duration::from_millis(100);
 
-/// Nothing outranks a task that runs on that share, so its checkpoints yield after this long.
-pub(super) const SHARE_TURN: Duration = Duration::from_micros(500);
+/// The part of that period that a window lasts for, unless the program says otherwise.
+pub(super) const DEFAULT_SHARE: f64 = 0.05;
+
+/// A job has time to spare if it is due more than this long after a window's end. It is ten windows,
+/// so that even one window takes little from such a job.
+pub(super) const SPARE: Duration = Duration::from_millis(50);
+
+/// A task is heavy if a recent poll took longer than this: a few such polls fill a window.
+pub(super) const HEAVY: Duration = Duration::from_millis(1);
+
+/// The longest that the light and the heavy lane are left out of windows. A light task that overruns
+/// becomes heavy, and the others are not to blame. A poll may also seem long because the process was stopped.
+pub(super) const MOST_DEBT: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
+
+/// A background task that jobs keep waiting for this long is named in a warning.
+pub(super) const STARVING: Duration = Duration::from_secs(1);
 
 /// While a subscriber is stuck, warnings beyond this many are dropped. That bounds the memory.
 pub(super) const MOST_WARNINGS: usize = 1024;

@@ -34,6 +34,7 @@ mod warnings;
 pub(crate) use config::Config;
 pub(crate) use constants::ORDER_LAG;
 pub use mode::{Preemption, PreemptionSupport};
+pub(crate) use policy::{Lane, Lift, Origin, Scene, Share};
 pub(crate) use pool::Pool;
-pub(crate) use queues::{Runnable, TaskQueue};
+pub(crate) use queues::{Runnable, TaskQueue, history, origin, set_history};
 pub(crate) use threads::{Poller, guest, io, monitor, own, wakes};

@@ -160,7 +160,7 @@ impl Pool {
         self.dispatcher.queues.iter().find_map(|queue| {
             let mut queue = queue.lock();
             queue.collect(Time::NEVER);
-            queue.tasks().pop()
+            queue.tasks().pop().map(|first| first.0)
         })
     }
 }

@@ -16,10 +16,10 @@ pub(super) use std::thread;
 pub(super) use loom::thread;
 use presync_sync::__host::Time;
 use presync_sync::__host::atomic::Ordering::{Acquire, Relaxed, Release};
-use presync_sync::__host::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};
+use presync_sync::__host::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU32, AtomicUsize};
 
 use super::affinity::Affinity;
-use super::policy::{Call, Poll, Wanted};
+use super::policy::{Call, Lane, Origin, Poll, Wanted};
 use super::slice::SleepersSlice;
 use crate::os;
 
@@ -37,6 +37,7 @@ const WORKER_SHIFT: u32 = 7;
 pub(crate) struct Slot {
     began: AtomicI64,
     deadline: AtomicI64,
+    origin: AtomicU8,
     expected_brief: AtomicBool,
     in_burst: AtomicBool,
     core: AtomicUsize,
@@ -58,6 +59,7 @@ impl Slot {
         Self {
             began: AtomicI64::new(Time::DAWN.nanos()),
             deadline: AtomicI64::new(Time::NEVER.nanos()),
+            origin: AtomicU8::new(2),
             expected_brief: AtomicBool::new(false),
             in_burst: AtomicBool::new(false),
             core: AtomicUsize::new(0),
@@ -77,6 +79,12 @@ impl Slot {
         Poll {
             began: Time::from_nanos(self.began.load(Relaxed)),
             deadline: Time::from_nanos(self.deadline.load(Relaxed)),
+            origin: match self.origin.load(Relaxed) {
+                0 => Origin::Share(Lane::Light),
+                1 => Origin::Share(Lane::Heavy),
+                2 => Origin::Task,
+                _ => Origin::Periodic,
+            },
             expected_brief: self.expected_brief.load(Relaxed),
             in_burst: self.in_burst.load(Relaxed),
         }
@@ -86,6 +94,12 @@ impl Slot {
     pub(crate) fn set_poll(&self, poll: Poll) {
         self.began.store(poll.began.nanos(), Relaxed);
         self.deadline.store(poll.deadline.nanos(), Relaxed);
+        let origin = match poll.origin {
+            Origin::Share(lane) => lane as u8,
+            Origin::Task => 2,
+            Origin::Periodic => 3,
+        };
+        self.origin.store(origin, Relaxed);
         self.expected_brief.store(poll.expected_brief, Relaxed);
         self.in_burst.store(poll.in_burst, Relaxed);
     }

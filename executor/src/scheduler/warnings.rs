@@ -22,6 +22,10 @@ pub(super) enum Warning {
         worker: usize,
         lasted: Duration,
     },
+    Starving {
+        task: TaskInfo,
+        waited: Duration,
+    },
     PriorityLost(io::Error),
     /// Preemption is weaker than was asked for.
     Weakened {
@@ -35,6 +39,7 @@ impl Warning {
         match self {
             Self::Stall { task, thread, lasted } => trace::stall(&task, thread, lasted),
             Self::LibraryStall { worker, lasted } => trace::library_stall(worker, lasted),
+            Self::Starving { task, waited } => trace::starving(&task, waited),
             Self::PriorityLost(error) => trace::priority_lost(&error),
             Self::Weakened { effect, error } => trace::preemption_weakened(effect, &error),
         }

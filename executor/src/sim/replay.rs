@@ -70,7 +70,7 @@ pub fn simulate(set: &TaskSet, options: &Options) -> Result<Schedule, InvalidTas
     scale.stretch_plan(&mut plan);
 
     let rules = Rules { ties_by_own_deadline: true, ..options.protocol.rules() };
-    let simulation = Simulation::with_rules(set.processors, rules, scale.ranks as i64);
+    let simulation = Simulation::with_rules(set.processors, rules, scale.ranks as i64, None);
     let host = simulation.enter();
     let (detail, has_claims) =
         (options.detail_from..options.detail_until, options.protocol == Protocol::Presync);

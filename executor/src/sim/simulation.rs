@@ -12,6 +12,7 @@ use tokio::task::coop::unconstrained;
 use crate::host::{Backend, Machine, Shared, Stepper, with_machine};
 use crate::metrics::Metrics;
 use crate::runtime::Handle;
+use crate::scheduler::Share;
 use crate::task;
 
 /// More polls than this at one instant mean a task that spins.
@@ -84,15 +85,20 @@ impl Simulation {
     /// As [`Simulation::new`], with other rules for locks and joins.
     #[track_caller]
     pub fn with_protocol(processors: usize, protocol: Protocol) -> Self {
-        Self::with_rules(processors, protocol.rules(), 1)
+        Self::with_rules(processors, protocol.rules(), 1, Some(Share::new(processors, None)))
     }
 
     #[track_caller]
-    pub(super) fn with_rules(processors: usize, rules: Rules, resolution: i64) -> Self {
+    pub(super) fn with_rules(
+        processors: usize,
+        rules: Rules,
+        resolution: i64,
+        share: Option<Share>,
+    ) -> Self {
         assert!(processors > 0, "a simulation needs at least one processor");
         // The same start for every simulation, so that runs and their events repeat exactly.
         let start = Time::from_nanos(0);
-        let machine = Machine::new(processors, start, rules.ties_by_own_deadline);
+        let machine = Machine::new(processors, start, rules.ties_by_own_deadline, share);
         let shared = Shared::new(
             Clock::simulated(start).into(),
             Backend::Simulated(Box::new(machine)),

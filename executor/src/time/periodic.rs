@@ -17,7 +17,7 @@ use super::cadence::Cadence;
 use crate::analysis::AdmissionError;
 use crate::analysis::admission::Reservation;
 use crate::cell::{self, JoinHandle, Options};
-use crate::host::{Budget, Control, NO_RUNTIME, Shared, Supervision, Watch, current};
+use crate::host::{Budget, NO_RUNTIME, Shared, Supervision, Watch, current};
 use crate::scheduler::Runnable;
 use crate::taskset::{Task, TaskSet};
 use crate::trace;
@@ -360,7 +360,7 @@ impl Periodic {
                 supervision.as_ref().and_then(|supervision| supervision.watch.as_ref());
             if std::ptr::eq(job.root(), &*job) {
                 // The job that the task was spawned as ends here.
-                Control::mark_periodic(&job);
+                job.mark_periodic();
                 tasks_watch.inspect(|watch| watch.disarm(now()));
             }
             let budget =

@@ -72,6 +72,7 @@ pub(crate) enum Flag {
     Attached = 16,
     /// Is a scope that has ended, and left what it held to its parent.
     Ended = 32,
+    Periodic = 64,
 }
 
 #[derive(Default)]
@@ -238,6 +239,17 @@ impl Job {
     #[inline]
     pub fn info(&self) -> TaskInfo {
         TaskInfo { id: self.id, name: self.name(), site: Some(self.root().site) }
+    }
+
+    /// Notes that a periodic timer has taken over the task's deadline.
+    pub fn mark_periodic(&self) {
+        self.links(|_| self.raise(Flag::Periodic));
+    }
+
+    /// Whether [`Job::mark_periodic`] was called.
+    #[inline]
+    pub fn is_periodic(&self) -> bool {
+        self.has(Flag::Periodic)
     }
 
     /// Keeps the executor's optional data with the task. Call it once.

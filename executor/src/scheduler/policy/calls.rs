@@ -157,7 +157,7 @@ impl Calls {
             self.deferred = true;
             return false;
         }
-        let counted = threads.iter().filter(|thread| thread.has_worker() && !thread.has_blocked);
+        let counted = threads.iter().filter(|thread| thread.has_worker() && thread.is_counted());
         config.preemption != Preemption::Off && counted.count() < config.threads()
     }
 

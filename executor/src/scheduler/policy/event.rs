@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use presync_sync::__host::Time;
 
+use super::share::Origin;
 use crate::os::{Cores, Priority, Sighting};
 
 /// Threads that the pool always has come first: the workers', and then the standby threads.
@@ -27,6 +28,7 @@ pub(crate) struct Poll {
     /// This also tells one poll from the next.
     pub began: Time,
     pub deadline: Time,
+    pub origin: Origin,
     pub expected_brief: bool,
     /// It is long, and has made many tasks ready.
     pub in_burst: bool,
@@ -35,7 +37,7 @@ pub(crate) struct Poll {
 impl Poll {
     #[inline]
     pub(crate) fn new(began: Time, deadline: Time, expected_brief: bool) -> Self {
-        Self { began, deadline, expected_brief, in_burst: false }
+        Self { began, deadline, origin: Origin::Task, expected_brief, in_burst: false }
     }
 
     /// Code that has no deadline, and might be brief.

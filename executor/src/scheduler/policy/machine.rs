@@ -10,6 +10,7 @@ use super::event::{Caller, Event, Kind, Order, Signs, ThreadId, Waiting, Wanted}
 use super::looks::{self, Looks};
 use super::placement::Placement;
 use super::priorities;
+use super::share::Scene;
 use super::thread::{Sleep, State, Thread};
 use crate::os::Cores;
 use crate::scheduler::Config;
@@ -290,6 +291,14 @@ impl Policy {
         chosen
     }
 
+    /// The polls that have workers, for the background share.
+    pub(crate) fn scene(&self, now: Time) -> Scene {
+        let mut scene = Scene::new(now);
+        let polls = self.threads.iter().filter(|it| it.has_worker()).map(|it| it.poll);
+        polls.for_each(|poll| scene.add_poll(poll.deadline, poll.origin));
+        scene
+    }
+
     /// Says, once, that another IO thread must be woken to wait for sockets.
     pub(crate) fn take_relief(&mut self) -> bool {
         std::mem::take(&mut self.looks.relieve)
@@ -318,7 +327,7 @@ impl Policy {
         let others = || self.threads.iter().enumerate().filter(|(id, _)| Some(*id) != without);
         let own = || others().map(|(_, thread)| thread).filter(|thread| thread.is_own());
         own().all(Thread::is_busy)
-            && own().filter(|thread| !thread.has_blocked).count() < self.config.threads()
+            && own().filter(|thread| thread.is_counted()).count() < self.config.threads()
             && own().count() < self.config.threads() + self.config.extras
     }
 

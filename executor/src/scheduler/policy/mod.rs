@@ -1,7 +1,8 @@
 //! Every decision of the scheduler. Nothing here takes a lock, reads a clock or makes a system call.
 //!
 //! [`Policy`] decides what concerns several threads, and the pool keeps it under one lock. [`Pace`]
-//! and [`Share`] belong to one thread, and decide what it does between two polls without that lock.
+//! belongs to one thread, and decides what it does between two polls without that lock. [`Share`]
+//! decides when background tasks go ahead of jobs.
 
 mod calls;
 mod event;
@@ -20,4 +21,4 @@ pub(super) use event::{
 };
 pub(super) use machine::Policy;
 pub(super) use pace::{History, News, Pace, Queued, Survey, Waker};
-pub(super) use share::Share;
+pub(crate) use share::{Lane, Lift, Origin, Scene, Share};

@@ -6,15 +6,18 @@ use std::time::Duration;
 use presync_sync::__host::Time;
 
 use super::event::{Poll, Rank, Signs};
-use crate::scheduler::constants::{BRIEF, ORDER_LAG, POLLS_REMEMBERED, SCAN};
+use super::share::Lane;
+use crate::scheduler::constants::{BRIEF, HEAVY, ORDER_LAG, POLLS_REMEMBERED, SCAN};
 
 /// A bit for each of a task's latest polls that was long, below one that says it has made any.
+/// Above that is a bit for each of the last four that was heavy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct History(pub u32);
 
 impl History {
     const NEW: Self = Self(0);
     const KNOWN: u32 = 1 << POLLS_REMEMBERED;
+    const HEAVY_SHIFT: u32 = POLLS_REMEMBERED + 1;
 
     #[inline]
     pub(crate) fn is_brief(self) -> bool {
@@ -27,12 +30,19 @@ impl History {
         self.0 % Self::KNOWN != 0
     }
 
+    #[inline]
+    pub(crate) fn lane(self) -> Lane {
+        if self.0 >> Self::HEAVY_SHIFT == 0 { Lane::Light } else { Lane::Heavy }
+    }
+
     /// A long first poll counts twice for the next two polls, since nothing speaks against it.
     #[inline]
     pub(crate) fn after(self, poll: Duration) -> Self {
         let long = poll > BRIEF;
         let earlier = if self == Self::NEW { u32::from(long) * (Self::KNOWN >> 3) } else { self.0 };
-        Self(Self::KNOWN | (((earlier << 1) | u32::from(long)) % Self::KNOWN))
+        let longs = ((earlier << 1) | u32::from(long)) % Self::KNOWN;
+        let heavies = (((self.0 >> Self::HEAVY_SHIFT) << 1) | u32::from(poll > HEAVY)) & 0b1111;
+        Self((heavies << Self::HEAVY_SHIFT) | Self::KNOWN | longs)
     }
 }
 

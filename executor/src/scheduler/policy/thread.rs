@@ -5,6 +5,7 @@ use std::time::Duration;
 use presync_sync::__host::Time;
 
 use super::event::{Call, Kind, Order, Poll, Wanted};
+use super::share::Origin;
 use crate::os::Sighting;
 use crate::scheduler::constants::{BLOCKED_AFTER, BRIEF, ORDER_LAG};
 
@@ -40,7 +41,7 @@ pub(super) struct Thread {
     pub sleep: Sleep,
     /// It is inside `block_in_place` or `spawn_blocking`, and so needs no worker.
     pub aside: bool,
-    /// It has lost its worker during this poll, so it is no standby thread even if it is surplus.
+    /// It has lost its worker during this poll.
     pub has_blocked: bool,
     /// When its poll began, or came back from `block_in_place`.
     pub running_since: Time,
@@ -111,6 +112,12 @@ impl Thread {
 
     pub(super) fn is_blocked(&self) -> bool {
         self.sleep == Sleep::Blocked
+    }
+
+    /// Whether it counts against the limit of standby threads. If polls that have blocked, or that
+    /// began in a window, did, they could leave none for an urgent job.
+    pub(super) fn is_counted(&self) -> bool {
+        !self.has_blocked && !matches!(self.poll.origin, Origin::Share(_))
     }
 
     /// Whether it wants a core.

@@ -6,5 +6,5 @@ mod task_queue;
 
 pub(super) use hand_off::{Sender, hand_off};
 pub(super) use run_queue::{Found, Locked, RunQueue};
-pub(crate) use task_queue::{Runnable, TaskQueue};
-pub(super) use task_queue::{history, queue_of, set_history};
+pub(super) use task_queue::queue_of;
+pub(crate) use task_queue::{Runnable, TaskQueue, history, origin, set_history};

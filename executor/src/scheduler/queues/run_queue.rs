@@ -6,15 +6,15 @@
 use std::sync::Arc;
 
 use presync_sync::__host::atomic::Ordering::Relaxed;
-use presync_sync::__host::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use presync_sync::__host::atomic::{AtomicI64, AtomicUsize};
 use presync_sync::__host::{Job, Lock, LockGuard, Time};
 use presync_sync::TaskInfo;
 use slab::Slab;
 
 use super::hand_off::Receiver;
-use super::task_queue::{Runnable, TaskQueue, history, queue_of};
+use super::task_queue::{Runnable, TaskQueue, history, origin, queue_of};
 use crate::scheduler::constants::MOST_PULLED;
-use crate::scheduler::policy::{History, Poll, Queued, Rank, Waiting};
+use crate::scheduler::policy::{History, Lift, Origin, Poll, Queued, Rank, Waiting};
 use crate::scheduler::slot::Slot;
 
 pub(crate) struct RunQueue {
@@ -23,7 +23,6 @@ pub(crate) struct RunQueue {
     first_deadline: AtomicI64,
     first_turn: AtomicI64,
     len: AtomicUsize,
-    has_background: AtomicBool,
     /// The deadline of the worker's poll if that is long, and otherwise `DAWN`.
     long_poll: AtomicI64,
 }
@@ -61,7 +60,6 @@ impl RunQueue {
             first_deadline: AtomicI64::new(Time::NEVER.nanos()),
             first_turn: AtomicI64::new(Time::NEVER.nanos()),
             len: AtomicUsize::new(0),
-            has_background: AtomicBool::new(false),
             long_poll: AtomicI64::new(Time::DAWN.nanos()),
         }
     }
@@ -72,10 +70,8 @@ impl RunQueue {
     }
 
     /// For the monitor, which must not wait for a thread that has lost its core. The next look tries again.
-    pub(crate) fn collect_overdue(&self, before: Time) {
-        if !self.contents.is_locked() {
-            self.lock().collect(before);
-        }
+    pub(crate) fn lock_briefly(&self) -> Option<Locked<'_>> {
+        (!self.contents.is_locked()).then(|| self.lock())
     }
 
     #[inline]
@@ -88,10 +84,6 @@ impl RunQueue {
     #[inline]
     pub(crate) fn earliest(&self) -> Time {
         Time::from_nanos(self.first_deadline.load(Relaxed))
-    }
-
-    pub(crate) fn has_background(&self) -> bool {
-        self.has_background.load(Relaxed)
     }
 
     #[inline]
@@ -136,7 +128,7 @@ impl Locked<'_> {
         let tasks = self.tasks();
         for _ in 0..tasks.len().div_ceil(2).min(MOST_PULLED) {
             let Some(first) = tasks.first().filter(|first| *first < bar) else { return };
-            pulled.extend(tasks.pop().map(|task| (task, first.turn)));
+            pulled.extend(tasks.pop().map(|(task, _)| (task, first.turn)));
         }
     }
 
@@ -183,6 +175,16 @@ impl Locked<'_> {
         self.queue.long_poll.store(long.nanos(), Relaxed);
     }
 
+    /// Opens or closes a window of the background share, also for the polls that began in one.
+    pub(crate) fn set_lift(&mut self, lift: Lift) {
+        self.tasks().set_lift(lift);
+        for (key, poller) in self.contents.pollers.iter().filter(|it| it.1.task.is_some()) {
+            if let poll @ Poll { origin: Origin::Share(lane), .. } = poller.slot.poll() {
+                self.show(key, Poll { deadline: lift.of(lane), ..poll });
+            }
+        }
+    }
+
     /// As [`Locked::begin_poll`], for a blocking call, which was never queued.
     pub(crate) fn begin_call(&mut self, key: usize, task: &Job, began: Time) {
         let deadline = self.tasks().claim(task);
@@ -214,7 +216,7 @@ impl Locked<'_> {
         let mut pollers = self.contents.pollers.iter();
         match pollers.find(|(_, poller)| poller.task.as_ref().is_some_and(is_task)) {
             Some((key, Poller { slot, .. })) if slot.poll().deadline != task.urgency() => {
-                let poll = Poll { deadline: task.urgency(), ..slot.poll() };
+                let poll = Poll { deadline: task.urgency(), origin: origin(task), ..slot.poll() };
                 self.show(key, poll);
                 Found::Running(poll)
             }
@@ -231,6 +233,5 @@ impl Drop for Locked<'_> {
         queue.first_deadline.store(first.deadline.nanos(), Relaxed);
         queue.first_turn.store(first.turn.nanos(), Relaxed);
         queue.len.store(tasks.len(), Relaxed);
-        queue.has_background.store(tasks.has_background(), Relaxed);
     }
 }

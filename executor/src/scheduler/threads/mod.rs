@@ -9,6 +9,7 @@ mod poller;
 mod quick_clock;
 mod stopwatch;
 pub(crate) mod wakes;
+mod windows;
 
 #[cfg(all(test, presync_loom))]
 pub(super) use member::Member;

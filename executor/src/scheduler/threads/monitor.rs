@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use presync_sync::__host::Time;
 
+use super::windows::Windows;
 use crate::os::{Sighting, Slice};
 use crate::scheduler::Pool;
 use crate::scheduler::constants::{BRIEF, MOST_SIGHTED, SLOW_LOOK, STILL_FOR};
 use crate::scheduler::dispatcher::State;
 use crate::scheduler::means::Ability;
-use crate::scheduler::policy::{Caller, Event, ThreadId};
+use crate::scheduler::policy::{Caller, Event, Scene, ThreadId};
 use crate::scheduler::slot::Slot;
 use crate::scheduler::warnings::Warning;
 
@@ -36,9 +37,9 @@ fn watch(pool: &Pool, tokio: Option<&tokio::runtime::Handle>, start: impl Fn() -
         processor_times: Vec::new(),
     };
     let mut libraries = tokio.map(Libraries::new);
-    let mut retry = Time::NEVER;
+    let (mut windows, mut retry) = (Windows::new(pool), Time::NEVER);
     while !pool.is_stopping() {
-        monitor.look();
+        let window = windows.update(pool, monitor.look());
         let (mut state, now) = (pool.dispatcher.lock(), pool.dispatcher.now());
         if now >= retry {
             state.policy.handle(now, Event::NotStarted);
@@ -53,7 +54,7 @@ fn watch(pool: &Pool, tokio: Option<&tokio::runtime::Handle>, start: impl Fn() -
             retry = now + SLOW_LOOK;
         }
         let check = libraries.as_mut().map(|libraries| libraries.check(pool, io_is_polling, now));
-        pool.dispatcher.await_look(retry.min(check.unwrap_or(Time::NEVER)));
+        pool.dispatcher.await_look(retry.min(window).min(check.unwrap_or(Time::NEVER)));
     }
 }
 
@@ -67,14 +68,15 @@ struct Monitor<'a> {
 }
 
 impl Monitor<'_> {
-    fn look(&mut self) {
+    fn look(&mut self) -> Scene {
         let (dispatcher, began) = (&self.pool.dispatcher, self.pool.dispatcher.now());
         let cores = (began.since(self.cores_read) >= SLOW_LOOK).then(|| {
             self.cores_read = began;
             dispatcher.means.model().affinity()
         });
         let overdue = Time::from_nanos(began.nanos() - BRIEF.as_nanos() as i64);
-        dispatcher.queues.iter().for_each(|queue| queue.collect_overdue(overdue));
+        let queues = dispatcher.queues.iter().filter_map(|queue| queue.lock_briefly());
+        queues.for_each(|mut queue| queue.collect(overdue));
         let mut state = dispatcher.lock();
         cores.and_then(Result::ok).inspect(|cores| state.policy.set_cores(cores));
         dispatcher.observe(&mut state, began);
@@ -96,7 +98,7 @@ impl Monitor<'_> {
             }
         }
         state.policy.handle(now, Event::Looked);
-        let relieve = state.policy.take_relief();
+        let (relieve, scene) = (state.policy.take_relief(), state.policy.scene(now));
         let stall = state.policy.take_stall(now);
         let stall = stall.map(|(id, lasted)| (id, Arc::clone(state.slot(id)), lasted));
         dispatcher.decide(state, now, Caller::default());
@@ -111,6 +113,7 @@ impl Monitor<'_> {
             task.into_iter()
                 .for_each(|task| warn(self.pool, Warning::Stall { task, thread, lasted }));
         }
+        scene
     }
 
     fn time_jobs(&self, state: &mut State, event: fn(ThreadId, Duration, Time) -> Event) {

@@ -15,10 +15,10 @@ use crate::quietly::quietly;
 use crate::scheduler::Pool;
 use crate::scheduler::constants::{BRIEF, BURST, MOST_PULLED};
 use crate::scheduler::policy::{
-    Call, Caller, Event, History, News, Pace, Poll, Rank, Share, Survey, Waker,
+    Call, Caller, Event, History, News, Origin, Pace, Poll, Rank, Survey, Waker,
 };
 use crate::scheduler::queues::{
-    Locked, RunQueue, Runnable, Sender, hand_off, history, set_history,
+    Locked, RunQueue, Runnable, Sender, hand_off, history, origin, set_history,
 };
 use crate::trace;
 
@@ -29,7 +29,6 @@ pub(crate) struct Poller {
     /// The worker whose queue it uses, and its key there.
     home: Cell<(usize, usize)>,
     pace: Cell<Pace>,
-    share: Option<Cell<Share>>,
     pulled: RefCell<Vec<(Runnable, Time)>>,
     /// The turn that the task being polled had, and whether it is to keep that.
     turn: Cell<(Time, bool)>,
@@ -58,7 +57,6 @@ impl Poller {
         Self {
             home: Cell::new((worker, key)),
             pace: Cell::new(Pace::FRESH),
-            share: member.pool.config().background_share.map(Share::new).map(Cell::new),
             pulled: RefCell::new(Vec::with_capacity(MOST_PULLED + 1)),
             turn: Cell::new((Time::DAWN, false)),
             history: Cell::default(),
@@ -204,48 +202,36 @@ impl Poller {
             let past = history(task.metadata());
             if queue.tasks().first().is_none_or(|first| rank < first)
                 && accepts(rank, past)
-                && !self.must_scan(Some((rank, past)), now)
+                && !self.pace.get().must_scan(Some((rank, past)), now)
             {
-                return Some((self.begin(queue, task, rank, true, now), false));
+                let origin = origin(task.metadata());
+                return Some((self.begin(queue, (task, origin), rank, true, now), false));
             }
             queue.tasks().insert(task, turn);
         }
         let mut next = queue.peek();
-        let scans = self.must_scan(next, now);
+        let scans = self.pace.get().must_scan(next, now);
         if scans {
             drop(queue);
             queue = self.scan(next.map(|next| next.0), now);
             next = queue.peek();
         }
         let (rank, past) = next.filter(|next| accepts(next.0, next.1))?;
-        let on_share = self.owes(rank.deadline).then(|| self.begin_share(&mut queue, now));
-        if let Some(task) = on_share.flatten() {
-            let rank = Rank { deadline: Time::DAWN, turn: now };
-            return Some((self.begin(queue, task, rank, false, now), scans));
-        }
         let (task, brief) = (queue.tasks().pop()?, self.pace.get().expects_brief(past));
         Some((self.begin(queue, task, rank, brief, now), scans))
-    }
-
-    #[inline(always)]
-    fn must_scan(&self, next: Option<(Rank, History)>, now: Time) -> bool {
-        self.pace.get().must_scan(next, now) || next.is_some_and(|next| self.owes(next.0.deadline))
     }
 
     #[inline(always)]
     fn begin(
         &self,
         mut queue: Locked<'_>,
-        task: Runnable,
+        (task, origin): (Runnable, Origin),
         Rank { deadline, turn }: Rank,
         expected_brief: bool,
         began: Time,
     ) -> Runnable {
-        queue.begin_poll(
-            self.home.get().1,
-            task.metadata(),
-            Poll::new(began, deadline, expected_brief),
-        );
+        let poll = Poll { origin, ..Poll::new(began, deadline, expected_brief) };
+        queue.begin_poll(self.home.get().1, task.metadata(), poll);
         self.turn.set((turn, false));
         self.history.set(history(task.metadata()));
         self.woken.set(0);
@@ -261,7 +247,6 @@ impl Poller {
             self.pace.set(self.pace.get().polled(poll, self.history.get(), now));
         }
         self.stopwatch.stop();
-        self.share.as_ref().inspect(|share| share.set(share.get().with_turn_ended(now)));
         let handed = self.handed(queue).map(|task| (task, queue.tasks().new_turn(now)));
         let Some(again) = self.again.take() else { return handed };
         handed.into_iter().for_each(|(task, turn)| _ = queue.tasks().insert(task, turn));
@@ -278,11 +263,6 @@ impl Poller {
         let earliest = self.other_queues().filter_map(|queue| Some((first(queue)?, queue)));
         if let Some((_, queue)) = earliest.filter(|it| it.0 < bar).min_by_key(|it| it.0) {
             queue.lock().give(bar, &mut pulled);
-        }
-        if next.is_some_and(|next| self.owes(next.deadline)) && !self.queue().has_background() {
-            let mut others = self.other_queues().filter(|queue| queue.has_background());
-            let task = others.find_map(|queue| queue.lock().tasks().pop_background());
-            pulled.extend(task.map(|task| (task, now)));
         }
         pace.scanned(bar, self.other_queues().filter_map(first).min(), now);
         self.pace.set(pace);
@@ -304,23 +284,6 @@ impl Poller {
             first: waiting.map(|waiting| waiting.first).min(),
             latest_long_poll: latest_long_poll.unwrap_or(Time::DAWN),
         }
-    }
-
-    /// Whether a job with this deadline must let a background task go first.
-    #[inline]
-    fn owes(&self, deadline: Time) -> bool {
-        self.share.as_ref().is_some_and(|share| {
-            let dispatcher = &self.pool().dispatcher;
-            share.get().is_owed(deadline, dispatcher.now())
-                && dispatcher.queues.iter().any(|queue| queue.has_background())
-        })
-    }
-
-    #[cold]
-    fn begin_share(&self, queue: &mut Locked<'_>, now: Time) -> Option<Runnable> {
-        let (share, task) = (self.share.as_ref()?, queue.tasks().pop_background()?);
-        share.set(share.get().with_turn_begun(now));
-        Some(task)
     }
 
     /// How long the poll of `task` has waited for a core since this was last asked.
@@ -375,17 +338,16 @@ impl Poller {
         if self.hand_off.is_empty() { None } else { queue.handed(self.home.get().1) }
     }
 
-    /// Whether the running task should yield. If so, it keeps its turn among its equals.
+    /// Whether the running task should yield. If so, it keeps its turn among its equals, unless that
+    /// would give it the next window too.
     #[inline]
     pub(crate) fn steps_aside(&self) -> bool {
-        let (slot, now) = (&self.member.slot, || self.pool().dispatcher.now());
+        let slot = &self.member.slot;
         let deadline = slot.poll().deadline;
         let outranked = slot.wanted().outranked
             || self.queue().earliest() < deadline
-            || (self.handed.get() < deadline && !self.hand_off.is_empty())
-            || self.owes(deadline)
-            || self.share.as_ref().is_some_and(|share| share.get().turn_is_over(now()));
-        if outranked {
+            || (self.handed.get() < deadline && !self.hand_off.is_empty());
+        if outranked && !matches!(slot.poll().origin, Origin::Share(_)) {
             self.turn.set((self.turn.get().0, true));
         }
         outranked
