@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::{Job, Site, Time, nanos};
+use presync_sync::__host::{Job, Site, Subject, Time, nanos};
 use presync_sync::{__wanted as wanted, __warning as warning, TaskInfo};
 use tracing::span::Entered;
 use tracing::{Id, Level, Span};
@@ -182,7 +182,8 @@ pub(crate) fn reports_late() -> bool {
 }
 
 pub(crate) fn late(job: &Job, deadline: Time, late: Duration) {
-    let task = job.info();
+    let (task, subject) = (job.info(), job.subject());
+    let _entered = subject.as_ref().map(|subject| subject.span.enter());
     warning!(
         "presync::deadline",
         "late",
@@ -190,9 +191,11 @@ pub(crate) fn late(job: &Job, deadline: Time, late: Duration) {
         task.id = task.id(),
         task.name = task.name(),
         location = %job.site(),
+        request = subject.as_ref().map(|subject| subject.request.as_str()),
         deadline_ns = deadline.nanos(),
         tardiness_ns = nanos(late),
-        "{task} is {late:.1?} past its deadline, and has not ended"
+        "{task}{} is {late:.1?} past its deadline, and has not ended",
+        Subject::clause(subject.as_deref()),
     );
 }
 

@@ -48,13 +48,13 @@ pub use waiters::Claim;
 #[doc(hidden)]
 pub mod __host {
     pub use crate::job::{
-        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, Watched,
-        foreign_task, with_host,
+        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, Subject,
+        Watched, foreign_task, with_host,
     };
     pub use crate::locks::request::sealed::Claims;
     pub use crate::stats::ChainSample;
     pub use crate::sys::{
-        Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, Site, atomic,
+        Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, SignalMask, Site, atomic,
     };
     pub use crate::time::{Agenda, Alarm, Among, Clock, Time, Timer, from_nanos, now};
     pub use crate::trace::{admit, nanos};

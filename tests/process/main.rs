@@ -6,6 +6,7 @@
 mod support;
 
 mod children;
+mod environment;
 mod forks;
 mod harness;
 mod library;

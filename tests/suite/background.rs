@@ -167,3 +167,37 @@ fn with_a_share_of_zero_every_job_goes_first() {
     drop(job);
     runtime.block_on(background).unwrap();
 }
+
+#[test]
+fn a_window_closes_for_a_periodic_job_that_is_released_in_it() {
+    let mut simulation = simulation(1);
+    simulation.run(async {
+        Periodic::new(ms(100)).spawn(async |mut cycle| {
+            loop {
+                cycle.next().await;
+                work(98).await;
+            }
+        });
+        job(100_000, work(50_000));
+        job(4, async { (until(4).await, spawn(hog(7))).0 });
+    });
+    simulation.run_for(ms(3000));
+    assert_eq!(simulation.metrics().total.misses, 0);
+}
+
+#[test]
+fn brief_background_tasks_that_fill_the_windows_leave_some_to_long_ones() {
+    let ended = simulation(1).run(async {
+        job(100_000, work(50_000));
+        let long = job(None, work(20));
+        (0..50).for_each(|_| {
+            drop(spawn(async {
+                loop {
+                    (sleep(ms(10)).await, work(1).await);
+                }
+            }))
+        });
+        long.await.unwrap()
+    });
+    assert!(ended < 5000, "it ended at {ended}");
+}

@@ -99,3 +99,19 @@ async fn a_paused_test_waits_for_other_threads() {
     thread::spawn(|| (thread::sleep(ms(20)), send.send(7)));
     assert_eq!(spawn(receive).await.unwrap(), Ok(7));
 }
+
+/// It rests on tokio naming a blocking thread as it starts one, which tokio does not promise.
+#[test]
+fn paused_time_waits_for_tokios_own_blocking_calls() {
+    watchdog();
+    presync::Builder::new().start_paused(true).build().unwrap().block_on(async {
+        for _ in 0..50 {
+            let read = presync::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml"));
+            assert!(presync::time::timeout(LONG, read).await.unwrap().is_ok());
+            let call = tokio::task::spawn_blocking(|| std::thread::sleep(ms(1)));
+            presync::time::timeout(LONG, call).await.unwrap().unwrap();
+            presync::time::sleep(ms(1)).await;
+        }
+        assert_eq!(now_ms(), 50);
+    });
+}

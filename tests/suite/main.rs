@@ -31,6 +31,7 @@ mod runtime;
 mod rwlock;
 mod scheduling;
 mod semaphore;
+mod shutdown;
 mod simulation;
 mod soundness;
 mod statements;

@@ -147,3 +147,24 @@ fn zero_and_the_longest_duration_overflow_nothing() {
         .unwrap()
         .shutdown_timeout(Duration::MAX);
 }
+
+#[test]
+fn a_loop_that_is_behind_its_timer_yields_after_a_tick_or_two() {
+    watchdog();
+    for uses_interval in [true, false] {
+        let runtime = presync::Builder::new_current_thread().build().unwrap();
+        let ticks = Log::new();
+        runtime.spawn(async move {
+            let (mut beat, began) = (presync::time::interval(ms(1)), presync::time::now());
+            loop {
+                match uses_interval {
+                    true => drop(beat.tick().await),
+                    false => presync::time::sleep_until(began).await,
+                }
+                ticks.push(spin_for(ms(2)));
+            }
+        });
+        let equal = runtime.spawn(async { ticks.entries().len() });
+        assert_eq!(runtime.block_on(equal).unwrap(), 2);
+    }
+}

@@ -15,9 +15,9 @@ where
     let tokio = shared.tokio_for("spawn_blocking");
     let dispatch = |_: &Shared, task: Runnable| {
         Control::mark_outside_queue(task.metadata());
-        let (held, shared) = (shared.hold_time(), Arc::clone(shared));
+        let shared = Arc::clone(shared);
         tokio.spawn_blocking(move || {
-            let _in_progress = (held, EnterGuard::new(&shared));
+            let _entered = EnterGuard::new(&shared);
             let (id, job) = (Id::of(task.metadata()), Arc::clone(task.metadata()));
             let run = || _ = id.during(|| task.run());
             match &shared.backend {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_task::WithInfo;
-use presync_sync::__host::{Host, Job, Time};
+use presync_sync::__host::{Host, Job, Site, Time};
 use presync_sync::Deadline;
 
 use super::JoinHandle;
@@ -35,6 +35,8 @@ pub(crate) struct Options {
     pub handler: Option<MissHandler>,
     /// It is shed if less than this is left when its turn comes.
     pub cost: Option<Duration>,
+    /// What reports give as the place of its spawn, if not the caller.
+    pub site: Option<Site>,
 }
 
 impl Options {
@@ -47,13 +49,15 @@ impl Options {
             policy: MissPolicy::Continue,
             handler: None,
             cost: None,
+            site: None,
         }
     }
 
     #[track_caller]
     fn job(&self, host: Arc<dyn Host>) -> Arc<Job> {
         let rules = Shared::of(&*host).rules;
-        let job = Job::task(host, Time::from(self.deadline), Location::caller(), rules);
+        let site = self.site.unwrap_or(Location::caller());
+        let job = Job::task(host, Time::from(self.deadline), site, rules);
         if let Some(name) = &self.name {
             job.set_name(Arc::clone(name));
         }

@@ -215,6 +215,7 @@ fn finish<F, T>(
         let span = span;
         let _entered = span.as_ref().map(TaskSpan::enter);
         life.end(outcome);
+        life.job.forget_subject();
     });
     let shared = Shared::of_task(&life.job);
     shared.recorder.ended(shared.thread());

@@ -51,6 +51,14 @@ pub(crate) fn belongs_to(shared: &Shared) -> bool {
     std::ptr::eq(OWNER.get(), shared)
 }
 
+/// Whether the caller is on a thread of a runtime whose shutdown waits for it, and has run out of
+/// patience with its timers.
+pub(crate) fn holds_up_shutdown() -> bool {
+    let holds_up =
+        |host: &Arc<dyn Host>| host.clock().is_closed() && belongs_to(Shared::of(&**host));
+    with_host(|host| host.is_some_and(|host| holds_up(host) && !host.clock().is_inherited()))
+}
+
 /// Whether the caller is inside a poll, and so should not block.
 ///
 /// tokio has no such query, but only a poll has a yield budget that can run out. Each unit taken

@@ -10,6 +10,7 @@
 //! A task registers as its first poll returns `Pending`; until then the run queue has it. Setting
 //! the reason and setting the slot each return the other, so one of the two sides wakes the task.
 
+use std::sync::Once;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, SeqCst};
 use std::task::Waker;
@@ -89,12 +90,13 @@ impl Control {
 pub(crate) struct Registry {
     shards: Box<[CachePadded<Lock<Slab<Waker>>>]>,
     closed: AtomicBool,
+    closing: Once,
 }
 
 impl Registry {
     pub(crate) fn new(threads: usize) -> Self {
         let shards = (0..(threads * 4).next_power_of_two()).map(|_| CachePadded::default());
-        Self { shards: shards.collect(), closed: AtomicBool::new(false) }
+        Self { shards: shards.collect(), closed: AtomicBool::new(false), closing: Once::new() }
     }
 
     fn shard(&self, job: &Job) -> &Lock<Slab<Waker>> {
@@ -126,11 +128,12 @@ impl Registry {
         drop(waker);
     }
 
-    /// Wakes every task, and any that registers later.
+    /// Wakes every task, and any that registers later. No caller returns before all are woken.
     pub(crate) fn close(&self) {
-        if !self.closed.swap(true, SeqCst) {
+        self.closing.call_once_force(|_| {
+            self.closed.store(true, SeqCst);
             self.wake_all();
-        }
+        });
     }
 
     fn wake_all(&self) {

@@ -1,6 +1,5 @@
 //! Waking a current-thread runtime, and telling when its virtual time may move.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
@@ -13,7 +12,7 @@ pub(crate) struct Driver {
     wake: Notify,
     /// tokio had nothing to do, and no `block_on` future has been polled since.
     idle: AtomicBool,
-    /// Calls of `spawn_blocking` in progress, which virtual time waits for.
+    /// tokio's blocking threads, which virtual time waits for.
     blocking: AtomicUsize,
 }
 
@@ -42,22 +41,15 @@ impl Driver {
     pub(crate) fn take_idle(&self) -> bool {
         self.idle.swap(false, SeqCst) && self.blocking.load(SeqCst) == 0
     }
-}
 
-/// Keeps virtual time from moving while it lives.
-pub(crate) struct HoldTime(Arc<Driver>);
-
-impl HoldTime {
-    pub(crate) fn new(driver: &Arc<Driver>) -> Self {
-        driver.blocking.fetch_add(1, SeqCst);
-        Self(Arc::clone(driver))
+    /// Keeps virtual time from moving until [`release_time`](Self::release_time).
+    pub(crate) fn hold_time(&self) {
+        self.blocking.fetch_add(1, SeqCst);
     }
-}
 
-impl Drop for HoldTime {
-    fn drop(&mut self) {
-        self.0.note_activity();
-        self.0.blocking.fetch_sub(1, SeqCst);
-        self.0.wake();
+    pub(crate) fn release_time(&self) {
+        self.note_activity();
+        self.blocking.fetch_sub(1, SeqCst);
+        self.wake();
     }
 }

@@ -354,14 +354,25 @@ impl State {
         for task in self.queue.values().take(processors).map(|task| &self.tasks[task]) {
             let (deadline, job) = (task.place.0.0, &task.job);
             let lifted = job.urgency().is_never() && !deadline.is_never();
-            scene.add_poll(deadline, if lifted { Origin::Share(task.lane) } else { origin(job) });
+            scene.add_poll(
+                now,
+                deadline,
+                if lifted { Origin::Share(task.lane) } else { origin(job) },
+            );
             last = Some(task.place);
         }
-        let behind = self.queue.values_from((self.lift().of(Lane::Light), Time::DAWN));
-        let waiting = behind
-            .map(|task| &self.tasks[task])
-            .filter(|task| task.job.urgency().is_never() && Some(task.place) > last);
+        let from = |deadline: Time| {
+            let tasks = self.queue.values_from((deadline, Time::DAWN)).map(|it| &self.tasks[it]);
+            tasks.filter(move |task| Some(task.place) > last)
+        };
+        let lift = self.lift();
+        // Both lanes are ahead of the jobs that a window keeps waiting.
+        let passed = from(lift.earliest() + Duration::from_nanos(2));
+        for job in passed.take(processors).map(|task| &task.job) {
+            scene.add_ready_job(job.urgency(), origin(job));
+        }
         // They are in order of arrival, but for the first few, which may have been preempted.
+        let waiting = from(lift.earliest()).filter(|task| task.job.urgency().is_never());
         let oldest = waiting.take(processors + 1).min_by_key(|task| task.since);
         oldest.inspect(|task| scene.add_waiting(Lane::Light, task.since));
         (scene, oldest)

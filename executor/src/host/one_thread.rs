@@ -104,7 +104,7 @@ impl OneThreadQueue {
     /// Brings the background share up to date, during a poll of `running` or else between polls.
     fn lock_and_share(&self, running: Option<&Job>) -> LockGuard<'_, State> {
         let mut guard = self.state.lock();
-        let State { ready, share, on_share, .. } = &mut *guard;
+        let State { ready, share, began, on_share, .. } = &mut *guard;
         let oldest = Lane::ALL.map(|lane| ready.oldest(lane));
         if oldest.iter().all(Option::is_none) && !share.is_in_use() {
             return guard;
@@ -114,9 +114,9 @@ impl OneThreadQueue {
         for (lane, oldest) in Lane::ALL.into_iter().zip(oldest) {
             oldest.inspect(|oldest| scene.add_waiting(lane, oldest.0));
         }
-        on_share.inspect(|&lane| scene.add_poll(Time::NEVER, Origin::Share(lane)));
+        on_share.inspect(|&lane| scene.add_poll(*began, Time::NEVER, Origin::Share(lane)));
         let job = running.into_iter().chain(ready.first_job()).min_by_key(|job| job.urgency());
-        job.inspect(|job| scene.add_poll(job.urgency(), origin(job)));
+        job.inspect(|job| scene.add_poll(now, job.urgency(), origin(job)));
         share.update(scene);
         let starving = share.take_starving().and_then(|(lane, _)| oldest[lane as usize]);
         let starving = starving.map(|(since, task)| (task.info(), now.since(since)));

@@ -9,7 +9,6 @@ use async_task::ScheduleInfo;
 use presync_sync::__host::{ChainSample, Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
 
 use super::control::Registry;
-use super::driver::HoldTime;
 use super::overdue::Overdue;
 use super::{Control, Driver, Machine, OneThreadQueue, Supervision};
 use crate::analysis::admission::Admitted;
@@ -103,11 +102,6 @@ impl Shared {
         self.driver.is_some()
     }
 
-    /// For work on another thread, which a paused runtime must not leave behind.
-    pub(crate) fn hold_time(&self) -> Option<HoldTime> {
-        self.driver.as_ref().map(HoldTime::new)
-    }
-
     /// Whether the running task should yield. If so, it will keep its turn among its equals.
     #[inline]
     pub(crate) fn is_outranked() -> bool {
@@ -122,7 +116,8 @@ impl Shared {
             };
             match &Self::of_task(task).backend {
                 _ if Control::of(task).is_outside_queue() => false,
-                Backend::Threads(_) => false,
+                // It is being polled in place on an IO thread, and goes on with a worker.
+                Backend::Threads(_) => true,
                 Backend::Local(queue) => queue.steps_aside(task),
                 Backend::Simulated(machine) => machine.steps_aside(task),
             }

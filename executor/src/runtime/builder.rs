@@ -8,6 +8,8 @@ use super::Runtime;
 use super::thread_settings::{Callback, ThreadSettings};
 use crate::scheduler::{Config, Preemption};
 
+const WORKERS_VARIABLE: &str = "TOKIO_WORKER_THREADS";
+
 /// Where a runtime's tasks run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Flavor {
@@ -99,7 +101,8 @@ impl Builder {
         self
     }
 
-    /// How many tasks run at once, preemption aside.
+    /// How many tasks run at once, preemption aside. The default is the number in the environment
+    /// variable `TOKIO_WORKER_THREADS`, or else one for each core.
     pub fn worker_threads(mut self, workers: usize) -> Self {
         self.workers = Some(workers);
         self
@@ -165,7 +168,7 @@ impl Builder {
     }
 
     /// The fraction of the time, from 0 to 1, that background tasks get while jobs keep every worker
-    /// busy. They take it from jobs that are due more than 50 ms later, or that are already late.
+    /// busy. They take it from jobs that are due more than 50 ms later, or when all are more than 50 ms late.
     ///
     /// By default they get 5%, and none of it from late jobs. With 0, every job goes before them.
     pub fn background_share(mut self, fraction: f64) -> Self {
@@ -256,9 +259,23 @@ impl Builder {
         self.paused || self.flavor == Flavor::CurrentThread
     }
 
+    fn default_workers(&self) -> io::Result<usize> {
+        match std::env::var_os(WORKERS_VARIABLE) {
+            _ if self.is_local() => Ok(1),
+            Some(value) if self.threads.cpus.is_none() => {
+                let workers = value.to_str().and_then(|value| value.parse().ok());
+                workers.map(NonZeroUsize::get).ok_or_else(|| {
+                    let problem =
+                        format!("{WORKERS_VARIABLE} must be a number above 0, not {value:?}");
+                    io::Error::new(io::ErrorKind::InvalidInput, problem)
+                })
+            }
+            _ => Ok(self.cores()),
+        }
+    }
+
     fn pool_config(&self) -> io::Result<Config> {
-        let workers =
-            self.workers.unwrap_or_else(|| if self.is_local() { 1 } else { self.cores() });
+        let workers = self.workers.map_or_else(|| self.default_workers(), Ok)?;
         let standbys = match self.preemption {
             Preemption::Off => 0,
             _ => self.standbys.unwrap_or(workers.saturating_add(2)),

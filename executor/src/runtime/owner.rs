@@ -50,6 +50,7 @@ impl Runtime {
             shared: Arc::clone(&shared),
             embedded: None,
             threads: Threads::none(),
+            settings: settings.threads.clone(),
             process: Process::current(),
         };
         // Made before any error is returned, so that its drop stops the threads.
@@ -78,7 +79,7 @@ impl Runtime {
     fn share(settings: &Builder, config: Config) -> Arc<Shared> {
         let (clock, backend, threads) = if settings.paused {
             let start = Time::from(std::time::Instant::now());
-            let share = Share::new(config.workers, config.background_share);
+            let share = Share::simulated(config.workers, config.background_share);
             let machine = Machine::new(config.workers, start, false, Some(share));
             (Arc::new(Clock::simulated(start)), Backend::Simulated(Box::new(machine)), 0)
         } else if settings.is_local() {
@@ -193,13 +194,13 @@ impl Runtime {
         }
     }
 
-    /// Drops every task, and waits at most `timeout` for polls and `spawn_blocking` calls in
-    /// progress. A task whose poll outlasts that is dropped when the poll returns.
+    /// Drops every task, and waits at most `timeout` for destructors, polls and `spawn_blocking`
+    /// calls, and for the threads to end. What outlasts that goes on in the background.
     pub fn shutdown_timeout(mut self, timeout: Duration) {
         self.shut_down(timeout);
     }
 
-    /// Shuts down without waiting for polls or `spawn_blocking` calls in progress.
+    /// Shuts down without waiting for anything. A current-thread runtime first drops its tasks.
     pub fn shutdown_background(self) {
         self.shutdown_timeout(Duration::ZERO);
     }

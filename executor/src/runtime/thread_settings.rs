@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, thread};
 
-use presync_sync::__host::HostGuard;
+use presync_sync::__host::{Host, HostGuard, SignalMask};
 
 use crate::host::{Backend, Shared, context};
 use crate::os;
@@ -77,9 +77,21 @@ impl ThreadSettings {
     pub(super) fn apply_to(&self, tokio: &mut tokio::runtime::Builder, shared: &Arc<Shared>) {
         thread_local!(static ENTERED: Cell<Option<HostGuard>> = const { Cell::new(None) });
         let [naming, starting, stopping] = [(); 3].map(|()| self.clone());
-        let shared = Arc::downgrade(shared);
-        tokio.enable_all().thread_name_fn(move || naming.name_for("io"));
+        // Virtual time waits for blocking calls, such as those of `tokio::fs`. tokio does not count them,
+        // but it names a thread as it starts one for a call, and can end that as the call ends.
+        let paused = shared.driver.clone().filter(|_| shared.clock().is_simulated());
+        let keep_alive = if paused.is_some() { Some(Duration::ZERO) } else { self.keep_alive };
+        let (holder, shared) = (paused.clone(), Arc::downgrade(shared));
+        tokio.enable_all().thread_name_fn(move || {
+            holder.as_ref().inspect(|driver| driver.hold_time());
+            naming.name_for("io")
+        });
+        let signals = SignalMask::current();
         tokio.on_thread_start(move || {
+            // A miss handler has started it, from the timer thread.
+            if SignalMask::current().is_ours() {
+                signals.apply();
+            }
             // A blocking thread would otherwise keep the one CPU of the worker that started it.
             starting.cpus.as_deref().map(os::pin_to);
             if let Some(shared) = shared.upgrade() {
@@ -95,9 +107,10 @@ impl ThreadSettings {
             stopping.stopping();
             io::leave();
             drop(ENTERED.take());
+            paused.as_ref().inspect(|driver| driver.release_time());
         });
         self.stack_size.map(|bytes| tokio.thread_stack_size(bytes));
         self.max_blocking.map(|threads| tokio.max_blocking_threads(threads));
-        self.keep_alive.map(|time| tokio.thread_keep_alive(time));
+        keep_alive.map(|time| tokio.thread_keep_alive(time));
     }
 }

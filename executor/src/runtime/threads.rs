@@ -2,9 +2,10 @@
 
 use std::cell::Cell;
 use std::sync::{Arc, RwLock, mpsc};
+use std::time::Duration;
 use std::{io, thread};
 
-use presync_sync::__host::{Host, Lock};
+use presync_sync::__host::{Host, Lock, SignalMask};
 
 use super::Builder;
 use crate::host::{Backend, EnterGuard, Shared};
@@ -40,12 +41,14 @@ pub(super) fn try_starting(settings: &Builder, count: usize) -> io::Result<()> {
     })
 }
 
+type Handles = Arc<Lock<Vec<thread::JoinHandle<()>>>>;
+
 /// The threads of one runtime.
 pub(super) struct Threads {
     /// Disconnects when the last thread that polls, or starts those that do, has ended. Locked only
     /// to be `Sync`.
-    pub ended: Lock<mpsc::Receiver<()>>,
-    pub handles: Vec<thread::JoinHandle<()>>,
+    ended: Lock<mpsc::Receiver<()>>,
+    handles: Handles,
 }
 
 /// All that a thread needs to start.
@@ -54,19 +57,27 @@ struct Starter {
     settings: Arc<Builder>,
     shared: Arc<Shared>,
     alive: mpsc::Sender<()>,
+    handles: Handles,
+    /// That of the thread that built the runtime.
+    signals: SignalMask,
 }
 
 impl Threads {
     pub(super) fn none() -> Self {
-        Self { ended: Lock::new(mpsc::channel().1), handles: Vec::new() }
+        Self { ended: Lock::new(mpsc::channel().1), handles: Handles::default() }
     }
 
     /// On an error, the threads started so far are left in `self` for shutdown.
     pub(super) fn start(&mut self, settings: &Builder, shared: &Arc<Shared>) -> io::Result<()> {
         let (alive, ended) = mpsc::channel();
         self.ended = Lock::new(ended);
-        let starter =
-            Starter { settings: Arc::new(settings.clone()), shared: Arc::clone(shared), alive };
+        let starter = Starter {
+            settings: Arc::new(settings.clone()),
+            shared: Arc::clone(shared),
+            alive,
+            handles: Arc::clone(&self.handles),
+            signals: SignalMask::current(),
+        };
         let mut roles = Vec::from_iter((!shared.clock().is_simulated()).then_some(Role::Timer));
         if let Backend::Threads(pool) = &shared.backend {
             roles.push(Role::Monitor);
@@ -75,10 +86,21 @@ impl Threads {
         // One at a time, since each builds on those before it.
         for role in roles {
             let (report, outcome) = mpsc::channel();
-            self.handles.push(starter.spawn(role, Some(report))?);
+            starter.spawn(role, Some(report))?;
             outcome.recv().unwrap_or(Ok(()))?;
         }
         Ok(())
+    }
+
+    /// Says whether they have ended.
+    pub(super) fn await_pollers(&self, limit: Duration) -> bool {
+        self.ended.lock().recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Disconnected)
+    }
+
+    /// Also waits for the destructors of their thread-locals.
+    pub(super) fn join(self) {
+        let handles = std::mem::take(&mut *self.handles.lock());
+        handles.into_iter().for_each(|thread| drop(thread.join()));
     }
 }
 
@@ -87,23 +109,19 @@ impl Starter {
         self.shared.workers()
     }
 
-    fn spawn(
-        &self,
-        role: Role,
-        report: Option<mpsc::Sender<io::Result<()>>>,
-    ) -> io::Result<thread::JoinHandle<()>> {
+    fn spawn(&self, role: Role, report: Option<mpsc::Sender<io::Result<()>>>) -> io::Result<()> {
         let name = match role {
             Role::Timer => "timer".into(),
             Role::Monitor => "monitor".into(),
             Role::Poller(number) if number < self.workers() => format!("w{number}"),
             Role::Poller(number) => format!("s{}", number - self.workers()),
         };
-        let starter = self.clone();
-        self.settings
-            .threads
-            .builder(&name)
-            .spawn(move || starter.run(role, report))
-            .map_err(no_thread)
+        let (starter, thread) = (self.clone(), self.settings.threads.builder(&name));
+        let thread = SignalMask::block_during(|| thread.spawn(move || starter.run(role, report)));
+        let (thread, mut handles) = (thread.map_err(no_thread)?, self.handles.lock());
+        handles.retain(|thread| !thread.is_finished());
+        handles.push(thread);
+        Ok(())
     }
 
     fn run(self, role: Role, report: Option<mpsc::Sender<io::Result<()>>>) {
@@ -135,8 +153,10 @@ impl Starter {
             Role::Poller(number) => {
                 let (pool, tokio) = (shared.pool(), shared.tokio_for("a worker"));
                 let permanent = Some(number).filter(|&number| number < pool.config().threads());
+                self.signals.apply();
                 ready();
-                settings.threads.around(&shared, || own::run(pool, permanent, tokio));
+                let run = || own::run(pool, permanent, tokio, || shared.drop_tasks());
+                settings.threads.around(&shared, run);
                 drop(self.alive);
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 /// A poll is brief if it takes no longer than this. Waking a thread takes 30 to 50 us, and a woken
 /// thread keeps its core for a short time slice, so a brief poll is worth neither a wake-up nor a move.
-pub(super) const BRIEF: Duration = Duration::from_micros(80);
+pub(crate) const BRIEF: Duration = Duration::from_micros(80);
 
 /// A task counts as long if two of this many latest polls were. One alone is usually a brief poll
 /// that lost its core.
@@ -82,8 +82,15 @@ pub(super) const DEFAULT_SHARE: f64 = 0.05;
 /// so that even one window takes little from such a job.
 pub(super) const SPARE: Duration = Duration::from_millis(50);
 
-/// A task is heavy if a recent poll took longer than this: a few such polls fill a window.
-pub(super) const HEAVY: Duration = Duration::from_millis(1);
+/// A task is heavy if two of its last four polls took longer than this: a few such polls fill a window.
+pub(crate) const HEAVY: Duration = Duration::from_millis(1);
+
+/// No window opens while this many polls, for each worker, have outlasted earlier ones. Each has a
+/// thread, and a stream of new tasks with endless polls would otherwise add more every second.
+pub(super) const MOST_OVERRUNS: usize = 8;
+
+/// After light tasks have filled this many windows in a row, heavy tasks go first in the next.
+pub(super) const MOST_FILLED: u32 = 4;
 
 /// The longest that the light and the heavy lane are left out of windows. A light task that overruns
 /// becomes heavy, and the others are not to blame. A poll may also seem long because the process was stopped.

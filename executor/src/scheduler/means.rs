@@ -150,6 +150,8 @@ impl Means {
                 cores.as_ref().inspect(|cores| slot.affinity.steer(cores, self.model()));
                 slot.unpark();
             }
+            // It may be running after all, and on another core than the caller's. A look will move it.
+            Order::Shift(_) if !slot.gate.is_some_and(Gate::is_paused) => {}
             Order::Move { to, .. } | Order::Shift(to) => return self.move_to(slot, *to),
             Order::Hasten => self.hasten(slot),
             Order::Resume => slot.gate.into_iter().for_each(Gate::wake),

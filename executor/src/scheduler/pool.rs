@@ -143,6 +143,18 @@ impl Pool {
         self.stopping.load(SeqCst)
     }
 
+    /// For shutdown: the processor time of the threads that have yet to end and are not in
+    /// `block_in_place`, and whether all of those are in polls. `None` if there are none.
+    pub(crate) fn activity(&self) -> Option<(Duration, bool)> {
+        let state = self.dispatcher.lock();
+        let of = |id| (state.slot(id).os.clock.read(), state.policy.is_polling(id));
+        state
+            .policy
+            .active_threads()
+            .map(of)
+            .reduce(|one, other| (one.0 + other.0, one.1 && other.1))
+    }
+
     /// From now on, whoever queues a task drops it. The caller must empty the queues once more.
     pub(crate) fn close(&self) {
         self.closed.store(true, Relaxed);

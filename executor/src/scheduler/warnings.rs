@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
-use presync_sync::__host::Lock;
+use presync_sync::__host::{Lock, SignalMask};
 use presync_sync::TaskInfo;
 
 use super::constants::MOST_WARNINGS;
@@ -72,7 +72,7 @@ impl Warnings {
         drop(backlog);
         let backlog = Arc::clone(&self.0);
         let reporter = thread::Builder::new().name("presync-warn".into());
-        if reporter.spawn(move || report(&backlog)).is_err() {
+        if SignalMask::block_during(|| reporter.spawn(move || report(&backlog))).is_err() {
             // The next warning tries again.
             self.0.lock().has_thread = false;
         }

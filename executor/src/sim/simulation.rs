@@ -85,7 +85,7 @@ impl Simulation {
     /// As [`Simulation::new`], with other rules for locks and joins.
     #[track_caller]
     pub fn with_protocol(processors: usize, protocol: Protocol) -> Self {
-        Self::with_rules(processors, protocol.rules(), 1, Some(Share::new(processors, None)))
+        Self::with_rules(processors, protocol.rules(), 1, Some(Share::simulated(processors, None)))
     }
 
     #[track_caller]

@@ -14,6 +14,7 @@ use presync_sync::{AnyLock, Claim, Deadline, RwLock};
 
 use super::Missed;
 use super::cadence::Cadence;
+use super::sleep::wait;
 use crate::analysis::AdmissionError;
 use crate::analysis::admission::Reservation;
 use crate::cell::{self, JoinHandle, Options};
@@ -320,7 +321,7 @@ impl Periodic {
         };
         let before = *requeue;
         *requeue = if before == Requeue::Final { before } else { Requeue::Done };
-        let now = ready!(timer.poll(cx));
+        let now = ready!(wait(timer, cx));
         let planned = self.cadence.next;
         let skipped = self.cadence.wake(now);
         let moved = self.cadence.next != planned;

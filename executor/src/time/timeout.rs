@@ -9,7 +9,7 @@ use std::{fmt, io};
 use pin_project::pin_project;
 use presync_sync::__host::Timer;
 
-use super::{sleep, sleep_until};
+use super::sleep::{sleep, sleep_until, wait};
 
 /// Waits for `future`, but no longer than `duration`. A future that is ready wins, however late.
 ///
@@ -63,7 +63,7 @@ impl<F: Future> Future for Timeout<F> {
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }
-            Poll::Pending => this.timer.poll(cx).map(|_| Err(Elapsed(()))),
+            Poll::Pending => wait(this.timer, cx).map(|_| Err(Elapsed(()))),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use presync_sync::__host::SignalMask;
 use tracing::{Event, Metadata, Subscriber};
 use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
@@ -80,9 +81,8 @@ impl Builder {
         };
         let buffer = Arc::new(Buffer::new(self.capacity));
         let drained = Arc::clone(&buffer);
-        let writer = thread::Builder::new()
-            .name("presync-timeline".into())
-            .spawn(move || drained.drain_into(sink))?;
+        let writer = thread::Builder::new().name("presync-timeline".into());
+        let writer = SignalMask::block_during(|| writer.spawn(move || drained.drain_into(sink)))?;
         let ours = filter_fn(|metadata: &Metadata<'_>| {
             !metadata.is_span() && metadata.target().starts_with("presync::")
         });

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Breakdown, Job, Outcome};
+use super::{Breakdown, Job, Outcome, Subject};
 use crate::time::Time;
 use crate::trace::{deadline_nanos, nanos};
 use crate::{__wanted as wanted, __warning as warning};
@@ -78,7 +78,8 @@ pub(super) fn miss(
     if !explains_misses() {
         return;
     }
-    let task = job.info();
+    let (task, subject) = (job.info(), job.subject());
+    let _entered = subject.as_ref().map(|subject| subject.span.enter());
     let wait = parts.longest_wait.as_ref().map(|(_, wait)| wait);
     let blocker = wait.and_then(|wait| wait.obstacle.task());
     let cause =
@@ -100,6 +101,7 @@ pub(super) fn miss(
         task.id = task.id(),
         task.name = task.name(),
         location = %job.site(),
+        request = subject.as_ref().map(|subject| subject.request.as_str()),
         deadline_ns = deadline.nanos(),
         response_ns = nanos(response),
         tardiness_ns = nanos(late),
@@ -114,8 +116,9 @@ pub(super) fn miss(
         rule = wait.map(|wait| wait.obstacle.rule()),
         blocker.id = blocker.map(|task| task.id()),
         blocker.name = blocker.and_then(|task| task.name()),
-        "{task} missed its deadline by {late:.1?}: it ran for {:.1?}, was queued for {:.1?}, \
+        "{task}{} missed its deadline by {late:.1?}: it ran for {:.1?}, was queued for {:.1?}, \
          waited {:.1?} for locks{} and {:.1?} for other things{}",
+        Subject::clause(subject.as_deref()),
         parts.running,
         parts.queued,
         parts.lock,

@@ -57,6 +57,22 @@ fn number_in(id: impl Hash) -> u64 {
     capture.finish()
 }
 
+/// The request that a task serves, for warnings about the task.
+#[derive(Debug)]
+pub struct Subject {
+    /// The warnings are given inside it.
+    pub span: tracing::Span,
+    /// Such as `GET /quote`.
+    pub request: String,
+}
+
+impl Subject {
+    /// What follows the task in a warning's text.
+    pub fn clause(subject: Option<&Self>) -> String {
+        subject.map_or_else(String::new, |subject| format!(", serving {},", subject.request))
+    }
+}
+
 /// Describes a task in an error or a report.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TaskInfo {

@@ -22,7 +22,7 @@ pub(crate) use dependency::Loan;
 pub(crate) use effects::{Effect, Effects};
 pub use host::{Host, HostGuard, Sample, Watched, with_host};
 pub(crate) use identity::TaskId;
-pub use identity::{TaskInfo, foreign_task};
+pub use identity::{Subject, TaskInfo, foreign_task};
 pub(crate) use inheritance::{Edge, Graph, Tie};
 pub use ledger::Phase;
 pub(crate) use ledger::{Breakdown, LockWait};

@@ -8,7 +8,7 @@ use super::awaited::Woken;
 use super::inheritance::Inheritance;
 use super::ledger::Ledger;
 use super::probe::Probe;
-use super::{Awaited, Host, Sample, TaskId, TaskInfo};
+use super::{Awaited, Host, Sample, Subject, TaskId, TaskInfo};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use crate::sys::{Lock, Site};
@@ -73,6 +73,7 @@ pub(crate) enum Flag {
     /// Is a scope that has ended, and left what it held to its parent.
     Ended = 32,
     Periodic = 64,
+    HasSubject = 128,
 }
 
 #[derive(Default)]
@@ -84,6 +85,7 @@ pub(crate) struct Links {
     pub(super) probe: Probe,
     pub(super) ledger: Option<Box<Ledger>>,
     name: Option<Arc<str>>,
+    subject: Option<Arc<Subject>>,
     attachment: Option<Arc<dyn Any + Send + Sync>>,
 }
 
@@ -239,6 +241,28 @@ impl Job {
     #[inline]
     pub fn info(&self) -> TaskInfo {
         TaskInfo { id: self.id, name: self.name(), site: Some(self.root().site) }
+    }
+
+    /// Says which request the task serves, until [`Job::forget_subject`]. Call it once.
+    pub fn set_subject(&self, subject: Subject) {
+        self.links(|links| {
+            links.subject = Some(Arc::new(subject));
+            self.raise(Flag::HasSubject);
+        });
+    }
+
+    /// The request that the task serves.
+    pub fn subject(&self) -> Option<Arc<Subject>> {
+        let root = self.root();
+        root.has(Flag::HasSubject).then(|| root.links(|links| links.subject.clone()))?
+    }
+
+    /// For a task that has ended. A lock may know of it for long after, and must not keep a span open.
+    #[inline]
+    pub fn forget_subject(&self) {
+        if self.has(Flag::HasSubject) {
+            drop(self.links(|links| links.subject.take()));
+        }
     }
 
     /// Notes that a periodic timer has taken over the task's deadline.

@@ -9,6 +9,7 @@ mod lazy;
 mod portable_lock;
 mod process;
 mod scoped;
+mod signals;
 mod site;
 
 pub use bell::Bell;
@@ -22,6 +23,7 @@ pub use loom::sync::atomic;
 pub use portable_lock::{Lock, LockGuard};
 pub use process::{PerProcess, Process};
 pub use scoped::Scoped;
+pub use signals::SignalMask;
 pub use site::{Site, SiteCell};
 #[cfg(not(presync_loom))]
 pub use std::sync::atomic;

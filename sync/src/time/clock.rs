@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::agenda::Ticket;
 use super::{Agenda, Among, Errands, Time};
-use crate::sys::{Bell, Lock, PerProcess, Process};
+use crate::sys::{Bell, Lock, PerProcess, Process, SignalMask};
 
 thread_local!(static AMBIENT: RefCell<Option<Arc<Clock>>> = const { RefCell::new(None) });
 
@@ -45,9 +45,8 @@ impl Now {
 static FALLBACK: PerProcess<Arc<Clock>> = PerProcess::new(|| {
     let clock = Arc::new(Clock::real());
     let driven = Arc::clone(&clock);
-    thread::Builder::new()
-        .name("presync-timer".into())
-        .spawn(move || driven.drive(|wake| wake()))
+    let timer = thread::Builder::new().name("presync-timer".into());
+    SignalMask::block_during(|| timer.spawn(move || driven.drive(|wake| wake())))
         .expect("could not start presync's timer thread");
     clock
 });

@@ -22,6 +22,11 @@ impl Timer {
         self.at
     }
 
+    /// Whether it has had to wait.
+    pub fn is_armed(&self) -> bool {
+        self.armed.is_some()
+    }
+
     /// Moves the instant. A task that waits for it goes on waiting.
     pub fn reset(&mut self, at: Time) {
         self.at = at;

@@ -240,6 +240,11 @@ impl Policy {
         self.starting > 0
     }
 
+    pub(crate) fn active_threads(&self) -> impl Iterator<Item = ThreadId> {
+        let is_active = |it: &Thread| (it.is_own() || it.state == State::Polling) && !it.aside;
+        (0..self.threads.len()).filter(move |&id| is_active(&self.threads[id]))
+    }
+
     pub(crate) fn is_polling(&self, id: ThreadId) -> bool {
         self.threads[id].state == State::Polling
     }
@@ -295,7 +300,7 @@ impl Policy {
     pub(crate) fn scene(&self, now: Time) -> Scene {
         let mut scene = Scene::new(now);
         let polls = self.threads.iter().filter(|it| it.has_worker()).map(|it| it.poll);
-        polls.for_each(|poll| scene.add_poll(poll.deadline, poll.origin));
+        polls.for_each(|poll| scene.add_poll(poll.began, poll.deadline, poll.origin));
         scene
     }
 

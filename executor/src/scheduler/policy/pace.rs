@@ -32,7 +32,9 @@ impl History {
 
     #[inline]
     pub(crate) fn lane(self) -> Lane {
-        if self.0 >> Self::HEAVY_SHIFT == 0 { Lane::Light } else { Lane::Heavy }
+        // One alone is usually a brief poll that lost its core.
+        let heavy = self.0 >> Self::HEAVY_SHIFT;
+        if heavy & heavy.wrapping_sub(1) == 0 { Lane::Light } else { Lane::Heavy }
     }
 
     /// A long first poll counts twice for the next two polls, since nothing speaks against it.
@@ -41,7 +43,9 @@ impl History {
         let long = poll > BRIEF;
         let earlier = if self == Self::NEW { u32::from(long) * (Self::KNOWN >> 3) } else { self.0 };
         let longs = ((earlier << 1) | u32::from(long)) % Self::KNOWN;
-        let heavies = (((self.0 >> Self::HEAVY_SHIFT) << 1) | u32::from(poll > HEAVY)) & 0b1111;
+        let heavy = u32::from(poll > HEAVY);
+        let earlier = if self == Self::NEW { heavy } else { self.0 >> Self::HEAVY_SHIFT };
+        let heavies = ((earlier << 1) | heavy) & 0b1111;
         Self((heavies << Self::HEAVY_SHIFT) | Self::KNOWN | longs)
     }
 }

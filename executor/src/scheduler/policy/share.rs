@@ -12,7 +12,9 @@ use std::time::Duration;
 
 use presync_sync::__host::Time;
 
-use crate::scheduler::constants::{DEFAULT_SHARE, MOST_DEBT, SHARE_PERIOD, SPARE, STARVING};
+use crate::scheduler::constants::{
+    DEFAULT_SHARE, MOST_DEBT, MOST_FILLED, MOST_OVERRUNS, QUICK_LOOK, SHARE_PERIOD, SPARE, STARVING,
+};
 
 /// Background tasks wait in two lanes, so that a heartbeat does not pay for a long computation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +50,10 @@ impl Lift {
     pub(crate) fn of(self, lane: Lane) -> Time {
         self.0[lane as usize]
     }
+
+    pub(crate) fn earliest(self) -> Time {
+        self.0[0].min(self.0[1])
+    }
 }
 
 /// What the workers are doing at one moment, and what waits for them.
@@ -70,15 +76,22 @@ impl Scene {
     }
 
     /// Adds a poll that has a worker.
-    pub(crate) fn add_poll(&mut self, deadline: Time, origin: Origin) {
+    pub(crate) fn add_poll(&mut self, began: Time, deadline: Time, origin: Origin) {
         if let Origin::Share(lane) = origin {
+            // Or one endless poll would keep the light lane in debt.
+            let lane = if self.now.since(began) > SPARE { Lane::Heavy } else { lane };
             self.on_share[lane as usize] += 1;
         } else if !deadline.is_never() {
             self.jobs += 1;
             self.latest_job = self.latest_job.max(deadline);
-            if origin == Origin::Periodic {
-                self.latest_periodic = self.latest_periodic.max(deadline);
-            }
+            self.add_ready_job(deadline, origin);
+        }
+    }
+
+    /// Adds a job that a window may be keeping from a worker.
+    pub(crate) fn add_ready_job(&mut self, deadline: Time, origin: Origin) {
+        if origin == Origin::Periodic && !deadline.is_never() {
+            self.latest_periodic = self.latest_periodic.max(deadline);
         }
     }
 
@@ -99,11 +112,17 @@ struct Window {
     began: Option<Time>,
     /// What waited as it opened.
     waiting: [Time; 2],
+    served: [bool; 2],
 }
 
 impl Window {
-    fn lanes(&self) -> impl Iterator<Item = usize> {
-        (0..2).filter(|&lane| !self.lift.0[lane].is_never())
+    fn lanes(&self) -> impl Iterator<Item = usize> + use<> {
+        let lift = self.lift;
+        (0..2).filter(move |&lane| !lift.0[lane].is_never())
+    }
+
+    fn passes_late_jobs(&self) -> bool {
+        self.lift.earliest() <= Time::DAWN + Duration::from_nanos(1)
     }
 
     fn end(&self) -> Time {
@@ -117,6 +136,11 @@ pub(crate) struct Share {
     fraction: f64,
     /// The program has chosen the fraction, and so wants it ahead of late jobs too.
     passes_late_jobs: bool,
+    /// A window's length beside a `Periodic`'s job, which may have been admitted or proved with
+    /// nothing to spare. It is just enough to poll the light tasks that are waiting.
+    least_length: Duration,
+    /// How many windows in a row the light lane has filled.
+    filled: u32,
     window: Option<Window>,
     next_window: Time,
     /// For each lane, when its debt will have been covered.
@@ -134,6 +158,8 @@ impl Share {
             workers,
             fraction: fraction.unwrap_or(DEFAULT_SHARE),
             passes_late_jobs: fraction.is_some(),
+            least_length: QUICK_LOOK,
+            filled: 0,
             window: None,
             next_window: Time::DAWN,
             paid: [Time::DAWN; 2],
@@ -141,6 +167,11 @@ impl Share {
             warned: (Time::DAWN, Time::DAWN),
             scene: Scene::new(Time::DAWN),
         }
+    }
+
+    /// For the simulator, where a poll takes no time.
+    pub(crate) fn simulated(workers: usize, fraction: Option<f64>) -> Self {
+        Self { least_length: Duration::ZERO, ..Self::new(workers, fraction) }
     }
 
     pub(crate) fn lift(&self) -> Lift {
@@ -160,17 +191,28 @@ impl Share {
 
         let mut covered = [before; 2];
         if let Some(mut window) = self.window.take() {
-            let running = window.lanes().any(|lane| scene.on_share[lane] > 0);
-            if running || window.lanes().any(|lane| scene.waiting[lane] != window.waiting[lane]) {
-                window.began.get_or_insert(before);
+            let (mut running, mut waits) = (false, false);
+            for lane in window.lanes() {
+                running |= scene.on_share[lane] > 0;
+                waits |= !scene.waiting[lane].is_never();
+                if scene.on_share[lane] > 0 || scene.waiting[lane] != window.waiting[lane] {
+                    window.served[lane] = true;
+                    window.began.get_or_insert(before);
+                }
             }
             window.lanes().for_each(|lane| covered[lane] = before.max(window.end()));
-            let wanted = running || window.lanes().any(|lane| !scene.waiting[lane].is_never());
+            if scene.latest_periodic > window.lift.earliest() && !window.passes_late_jobs() {
+                window.length = window.length.min(self.least_length);
+            }
             match window.began {
                 // It is opened afresh below, since the jobs have less time to spare by now.
                 None => {}
-                Some(_) if wanted && now < window.end() => self.window = Some(window),
-                Some(_) => self.next_window = now + (SHARE_PERIOD - window.length),
+                Some(_) if (running || waits) && now < window.end() => self.window = Some(window),
+                Some(_) => {
+                    self.next_window = now + (SHARE_PERIOD - window.length);
+                    let filled = !window.served[Lane::Heavy as usize] && now >= window.end();
+                    self.filled = if filled { self.filled.saturating_add(1) } else { 0 };
+                }
             }
         }
         for lane in Lane::ALL.into_iter().filter(|&lane| scene.on_share[lane as usize] > 0) {
@@ -182,7 +224,8 @@ impl Share {
     }
 
     fn charge(&mut self, lane: Lane, overrun: Duration) {
-        if overrun.is_zero() {
+        // Simulated work stops exactly as its window closes.
+        if overrun.is_zero() || self.least_length.is_zero() {
             return;
         }
         let debt = Duration::try_from_secs_f64(overrun.as_secs_f64() / self.fraction);
@@ -194,33 +237,46 @@ impl Share {
         SHARE_PERIOD.mul_f64(self.fraction)
     }
 
-    /// When a window is due, if the jobs allow one.
+    /// When a window is due for a lane, if the jobs allow one.
+    fn due(&self, lane: Lane) -> Time {
+        let waited = self.scene.waiting[lane as usize] + (SHARE_PERIOD - self.length());
+        let due = waited.max(self.paid[lane as usize]).max(self.next_window);
+        if self.fraction > 0.0 { due } else { Time::NEVER }
+    }
+
     fn opens_at(&self) -> Time {
-        let wait = SHARE_PERIOD - self.length();
-        let due = [0, 1].map(|lane| (self.scene.waiting[lane] + wait).max(self.paid[lane]));
-        if self.fraction > 0.0 { due[0].min(due[1]).max(self.next_window) } else { Time::NEVER }
+        self.due(Lane::Light).min(self.due(Lane::Heavy))
+    }
+
+    /// From when the running jobs count as an overload. One that is a little late is none.
+    fn overloaded_at(&self) -> Time {
+        let counts = self.passes_late_jobs && self.scene.jobs >= self.workers;
+        if counts { self.scene.latest_job + SPARE } else { Time::NEVER }
     }
 
     fn open(&self) -> Option<Window> {
-        let Scene { now, jobs, latest_job, latest_periodic, waiting, .. } = self.scene;
-        let spare_from = now + self.length() + SPARE;
-        let all_late = jobs >= self.workers && latest_job <= now;
-        let (due, length) = if all_late && self.passes_late_jobs {
-            (Time::DAWN, self.length())
-        } else if latest_periodic > spare_from {
-            // It may have been admitted or proved with nothing to spare. The waiting tasks are
-            // polled, and the window closes as soon as that is seen.
-            (spare_from, Duration::ZERO)
-        } else if latest_job > spare_from {
-            (spare_from, self.length())
-        } else {
+        let Scene { now, latest_job, latest_periodic, on_share, waiting, .. } = self.scene;
+        let (mut lifted, spare_from) =
+            (self.paid.map(|paid| paid <= now), now + self.length() + SPARE);
+        let (due, length) = if on_share.iter().sum::<usize>() >= MOST_OVERRUNS * self.workers {
+            // Long polls from earlier windows must not pile up.
             return None;
+        } else if self.overloaded_at() <= now {
+            (Time::DAWN, self.length())
+        } else if latest_job <= spare_from {
+            return None;
+        } else if latest_periodic > spare_from {
+            lifted[Lane::Heavy as usize] = false;
+            (self.due(Lane::Light) <= now).then_some((spare_from, self.least_length))?
+        } else {
+            (spare_from, self.length())
         };
-        let lift = [0, 1].map(|lane| match self.paid[lane] <= now {
-            true => due + Duration::from_nanos(lane as u64),
-            false => Time::NEVER,
+        let lift = Lane::ALL.map(|lane| {
+            let behind = (lane == Lane::Heavy) != (self.filled >= MOST_FILLED);
+            let due = due + Duration::from_nanos(behind.into());
+            if lifted[lane as usize] { due } else { Time::NEVER }
         });
-        Some(Window { lift: Lift(lift), length, began: None, waiting })
+        Some(Window { lift: Lift(lift), length, began: None, waiting, served: [false; 2] })
     }
 
     /// Gives, once, a lane whose oldest task is starving, and since when that has waited.
@@ -238,7 +294,7 @@ impl Share {
 
     /// When it must next be updated, if the scene stays as it is.
     pub(crate) fn next_update(&self) -> Time {
-        let late = if self.passes_late_jobs { self.scene.latest_job } else { Time::NEVER };
+        let late = self.overloaded_at();
         let window = self.window.map_or(self.opens_at(), |window| window.end());
         let times = Lane::ALL.map(|lane| self.starves_at(lane)).into_iter().chain([late, window]);
         times.filter(|&time| time > self.scene.now).min().unwrap_or(Time::NEVER)
@@ -254,35 +310,44 @@ mod tests {
     }
 
     /// One worker has a job that is far from due, and both lanes have waited since the start.
-    fn scene(now: i64, on_share: Option<Lane>) -> Scene {
+    fn scene(now: i64, on_share: Option<(Lane, i64)>) -> Scene {
         let mut scene = Scene::new(at(now));
-        scene.add_poll(at(1_000_000), Origin::Task);
-        on_share.into_iter().for_each(|lane| scene.add_poll(Time::NEVER, Origin::Share(lane)));
+        scene.add_poll(at(0), at(1_000_000), Origin::Task);
+        if let Some((lane, began)) = on_share {
+            scene.add_poll(at(began), Time::NEVER, Origin::Share(lane));
+        }
         Lane::ALL.into_iter().for_each(|lane| scene.add_waiting(lane, at(0)));
         scene
     }
 
-    /// The first poll of the first window is of `lane`, and lasts this long. Later ones are brief.
-    /// Returns when each lane is next lifted.
-    fn after_a_poll(lane: Lane, millis: i64) -> [i64; 2] {
-        let (mut share, mut lifted) = (Share::new(1, None), [None; 2]);
-        for now in 0..100_000 {
-            let brief = (share.lift() != Lift::NONE).then_some(Lane::Light);
-            let long = (96..=95 + millis).contains(&now).then_some(lane);
-            share.update(scene(now, long.or(brief)));
-            for lane in Lane::ALL.into_iter().filter(|&it| !share.lift().of(it).is_never()) {
-                lifted[lane as usize] = lifted[lane as usize].or((now >= 100).then_some(now));
+    /// The first poll of the first window is of `lane`, and lasts this long. Later windows are filled
+    /// by brief polls of their first lanes. Returns when each lane next gets one.
+    fn after_a_poll(lane: Lane, millis: i64) -> [Option<i64>; 2] {
+        let (mut share, mut served) = (Share::new(1, None), [None; 2]);
+        for now in 0..5000 {
+            let lift = share.lift();
+            let first = Lane::ALL.into_iter().find(|&it| lift.of(it) == lift.earliest());
+            let brief = first.filter(|_| lift != Lift::NONE && now > 100);
+            let mut scene = scene(now, brief.map(|lane| (lane, now)));
+            if (96..=95 + millis).contains(&now) {
+                scene.add_poll(at(95), Time::NEVER, Origin::Share(lane));
             }
+            share.update(scene);
+            brief.inspect(|&lane| _ = served[lane as usize].get_or_insert(now - 1));
         }
-        lifted.map(Option::unwrap)
+        served
     }
 
     #[test]
     fn a_poll_that_outlasts_its_window_is_paid_for_by_its_own_lane() {
-        assert_eq!(after_a_poll(Lane::Heavy, 5), [195, 195]);
-        assert_eq!(after_a_poll(Lane::Heavy, 20), [195, 495]);
-        assert_eq!(after_a_poll(Lane::Light, 20)[1], 195);
-        assert_eq!(after_a_poll(Lane::Light, 500)[0], 1595, "its debt is limited to a second");
+        assert_eq!(after_a_poll(Lane::Heavy, 40), [Some(195), Some(895)]);
+        assert_eq!(after_a_poll(Lane::Light, 20), [Some(495), Some(195)]);
+        assert_eq!(after_a_poll(Lane::Light, 9000), [Some(1095), None], "it becomes heavy");
+    }
+
+    #[test]
+    fn light_tasks_that_fill_the_windows_leave_one_in_five_to_heavy_ones() {
+        assert_eq!(after_a_poll(Lane::Light, 5), [Some(195), Some(495)]);
     }
 
     #[test]
@@ -290,7 +355,7 @@ mod tests {
         let mut share = Share::new(1, None);
         for now in [95, 500] {
             share.update(scene(now, None));
-            assert_eq!(share.lift().of(Lane::Light), at(now + 55));
+            assert_eq!(share.lift().earliest(), at(now + 55));
         }
         share.update(scene(1_000_000 - 55, None));
         assert_eq!(share.lift(), Lift::NONE);

@@ -184,7 +184,7 @@ impl Thread {
     }
 
     pub(super) fn sight(&mut self, sighting: Sighting, at: Time, blocked_after: Duration) {
-        if at < self.poll.began || !self.is_busy() {
+        if at < self.poll.began || !self.is_busy() || self.wanted.held {
             return;
         }
         if sighting.core.is_some() {

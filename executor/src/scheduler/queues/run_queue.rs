@@ -175,11 +175,12 @@ impl Locked<'_> {
         self.queue.long_poll.store(long.nanos(), Relaxed);
     }
 
-    /// Opens or closes a window of the background share, also for the polls that began in one.
+    /// Opens or closes a window of the background share, also for the polls that began in it.
     pub(crate) fn set_lift(&mut self, lift: Lift) {
         self.tasks().set_lift(lift);
         for (key, poller) in self.contents.pollers.iter().filter(|it| it.1.task.is_some()) {
-            if let poll @ Poll { origin: Origin::Share(lane), .. } = poller.slot.poll() {
+            let poll = poller.slot.poll();
+            if let (Origin::Share(lane), false) = (poll.origin, poll.deadline.is_never()) {
                 self.show(key, Poll { deadline: lift.of(lane), ..poll });
             }
         }

@@ -16,8 +16,13 @@ use crate::scheduler::queues::Runnable;
 use crate::scheduler::slot::thread;
 
 /// Runs tasks until shutdown, or until an extra thread is no longer needed. A thread that the pool
-/// always has brings its `number`.
-pub(crate) fn run(pool: &Arc<Pool>, number: Option<usize>, tokio: &tokio::runtime::Handle) {
+/// always has brings its `number`. At shutdown it calls `last`, and still counts as active meanwhile.
+pub(crate) fn run(
+    pool: &Arc<Pool>,
+    number: Option<usize>,
+    tokio: &tokio::runtime::Handle,
+    last: impl FnOnce(),
+) {
     let kind = if number.is_some() { Kind::Permanent } else { Kind::Extra };
     let poller = Poller::new(Rc::new(Member::join(pool, kind, number)));
     tokio.block_on(async {
@@ -29,6 +34,9 @@ pub(crate) fn run(pool: &Arc<Pool>, number: Option<usize>, tokio: &tokio::runtim
             check_in(&poller);
         }
     });
+    if pool.is_stopping() {
+        last();
+    }
 }
 
 /// Gives up the worker. The thread may be called again at once.

@@ -5,6 +5,7 @@ use presync_sync::__host::Time;
 use crate::scheduler::Pool;
 use crate::scheduler::constants::QUICK_LOOK;
 use crate::scheduler::policy::{Caller, Lane, Lift, Scene, Share};
+use crate::scheduler::queues::origin;
 use crate::scheduler::warnings::Warning;
 
 pub(super) struct Windows {
@@ -36,6 +37,8 @@ impl Windows {
             } else if let Some(mut queue) = queue.lock_briefly() {
                 let oldest = |lane| queue.tasks().oldest(lane).map_or(Time::NEVER, |it| it.0);
                 known.oldest = Lane::ALL.map(oldest);
+                let job = queue.tasks().first_job();
+                job.inspect(|job| scene.add_ready_job(job.urgency(), origin(job)));
             }
             Lane::ALL.into_iter().for_each(|it| scene.add_waiting(it, known.oldest[it as usize]));
         }
