@@ -33,6 +33,8 @@ mod warnings;
 
 pub(crate) use config::Config;
 pub(crate) use constants::ORDER_LAG;
+#[cfg(feature = "tower")]
+pub(crate) use constants::{BRIEF, HEAVY};
 pub use mode::{Preemption, PreemptionSupport};
 pub(crate) use policy::{Lane, Lift, Origin, Scene, Share};
 pub(crate) use pool::Pool;

@@ -28,6 +28,9 @@ pub(crate) struct Relay {
     /// The tasks that each IO thread has polled since it last slept. If one yielded to tokio, or
     /// ran out of its budget, tokio holds back its wake-up until then.
     polled: Lock<Vec<(ThreadId, Waker)>>,
+    /// How many IO threads are polling a task of ours inside one of a library's.
+    #[cfg(feature = "tower")]
+    pub(super) in_place: crossbeam_utils::CachePadded<std::sync::atomic::AtomicUsize>,
 }
 
 impl Relay {

@@ -5,6 +5,8 @@
 
 mod client;
 mod header;
+mod pace;
+mod routes;
 mod server;
 
 pub use client::{ForwardDeadline, ForwardDeadlineLayer};

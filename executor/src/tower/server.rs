@@ -1,23 +1,28 @@
 //! The server side: each request is a job.
 
 use std::fmt;
+use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::header::CONTENT_TYPE;
-use http::{HeaderName, HeaderValue, Request, Response, StatusCode};
+use http::{HeaderName, HeaderValue, Request, Response, StatusCode, Version};
+use presync_sync::__host::{Site, Subject};
 use presync_sync::{Deadline, with_deadline};
 use tower_layer::Layer;
 use tower_service::Service;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
 use super::header;
-use crate::cell::JoinHandle;
-use crate::host::MissPolicy;
+use super::pace::Paces;
+use super::routes::Pattern;
+use crate::cell::{self, JoinHandle, Options};
+use crate::host::{Backend, MissPolicy, Shared};
 use crate::runtime::Handle;
-use crate::task;
+use crate::scheduler::{Runnable, io};
+use crate::trace;
 
 /// Runs each request as a task with a deadline.
 ///
@@ -30,7 +35,7 @@ use crate::task;
 /// aborted. The job ends with the response's head: a streamed body is not part of it.
 ///
 /// The handler runs in the tracing span that the response is first polled in. It is a task of its
-/// own, so task-locals set outside this layer do not reach it: use the request's extensions.
+/// own, so do not count on task-locals from outside this layer: use the request's extensions.
 ///
 /// ```
 /// # use presync_executor::tower::DeadlineLayer;
@@ -42,14 +47,25 @@ use crate::task;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct DeadlineLayer {
-    default: Duration,
-    routes: Vec<(String, Duration)>,
+    default: Terms,
+    routes: Vec<(Pattern, Terms)>,
+    paces: Arc<Paces>,
     header: Option<HeaderName>,
     floor: Duration,
     policy: MissPolicy,
+    always_on_workers: bool,
     /// As set by [`Self::runtime`].
     chosen: Option<Handle>,
     built_in: Option<Handle>,
+}
+
+/// What the requests of one route get.
+#[derive(Clone, Debug)]
+struct Terms {
+    name: Arc<str>,
+    allowed: Duration,
+    /// Where the program has said so.
+    site: Site,
 }
 
 impl DeadlineLayer {
@@ -57,23 +73,33 @@ impl DeadlineLayer {
     ///
     /// The jobs run on the runtime that this is called in while that lasts, or else on the one that the request comes in on.
     /// With no presync runtime at all, each runs in place under `with_deadline`.
+    #[track_caller]
     pub fn new(default: Duration) -> Self {
         let (floor, policy) = (Duration::from_millis(1), MissPolicy::Continue);
         Self {
-            default,
+            default: Terms { name: "request".into(), allowed: default, site: Location::caller() },
             routes: Vec::new(),
+            paces: Paces::new(),
             header: None,
             floor,
             policy,
+            always_on_workers: false,
             chosen: None,
             built_in: Handle::try_current(),
         }
     }
 
-    /// A default for this path and those below it; the longest match wins. Its jobs have the path
-    /// as their name, and all others are named `request`.
+    /// A default for this path and those below it. Its jobs have the path as their name, and all
+    /// others are named `request`.
+    ///
+    /// As in axum, `{id}` matches one segment and `{*rest}` all that follow. Of the routes that match
+    /// a whole path, axum's choice applies. If none does, the longest of those above the path applies.
+    #[track_caller]
     pub fn route(mut self, path: impl Into<String>, default: Duration) -> Self {
-        self.routes.push((path.into(), default));
+        let path: String = path.into();
+        let terms =
+            Terms { name: path.as_str().into(), allowed: default, site: Location::caller() };
+        self.routes.push((Pattern::new(&path), terms));
         self
     }
 
@@ -98,6 +124,16 @@ impl DeadlineLayer {
         self
     }
 
+    /// Has a worker make every poll. Otherwise a handler that has proved quick is first polled by the
+    /// thread of tokio's that read the request, which halves the cost of a trivial request.
+    ///
+    /// Use it if a handler sometimes blocks on a tokio task without `block_in_place`. On that thread
+    /// it could wait for ever, as it could on tokio.
+    pub fn always_on_workers(mut self) -> Self {
+        self.always_on_workers = true;
+        self
+    }
+
     /// Runs the jobs on this runtime.
     pub fn runtime(mut self, runtime: Handle) -> Self {
         self.chosen = Some(runtime);
@@ -114,21 +150,15 @@ impl DeadlineLayer {
             .or_else(|| self.built_in.clone())
     }
 
-    /// The job's name, and the time allowed; `None` if the client has none left.
-    fn terms<B>(&self, request: &Request<B>) -> (&str, Option<Duration>) {
-        let covers = |path: &str| {
-            let rest = request.uri().path().strip_prefix(path);
-            rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/') || path.ends_with('/'))
-        };
-        let route =
-            self.routes.iter().filter(|route| covers(&route.0)).max_by_key(|route| route.0.len());
-        let (name, default) = route.map_or(("request", self.default), |route| (&route.0, route.1));
+    /// The request's route, and the time allowed; `None` if the client has none left.
+    fn terms<B>(&self, request: &Request<B>) -> (&Terms, Option<Duration>) {
+        let terms = Pattern::choose(&self.routes, request.uri().path()).unwrap_or(&self.default);
         let allowed = match header::read(request.headers(), self.header.as_ref()) {
             Some(Duration::ZERO) => None,
             Some(asked) => Some(asked.max(self.floor)),
-            None => Some(default),
+            None => Some(terms.allowed),
         };
-        (name, allowed)
+        (terms, allowed)
     }
 }
 
@@ -169,27 +199,47 @@ where
         // The one that was found ready goes with the request.
         let spare = self.inner.clone();
         let mut ready = std::mem::replace(&mut self.inner, spare);
-        let (name, Some(allowed)) = self.settings.terms(&request) else {
+        let (terms, Some(allowed)) = self.settings.terms(&request) else {
             return ResponseFuture { handling: Handling::TooLate, grpc };
         };
         let deadline = Deadline::from(allowed);
         request.extensions_mut().insert(deadline);
+        let pace = self.settings.paces.of(&request);
+        // On an HTTP/2 connection, a handler that turned out slow could hold up other requests.
+        let quick = !self.settings.always_on_workers
+            && pace.is_quick()
+            && request.version() < Version::HTTP_2;
+        let line =
+            trace::reports_late().then(|| format!("{} {}", request.method(), request.uri().path()));
         let handle = async move { ready.call(request).await };
         let handling = match self.settings.runtime_for_request() {
             Some(runtime) => {
-                let job = task::Builder::new()
-                    .name(name)
-                    .deadline(deadline)
-                    .on_miss(self.settings.policy)
-                    .shed_unless_fits(Duration::ZERO);
+                let (name, site) = (Some(Arc::clone(&terms.name)), Some(terms.site));
+                let (policy, cost) = (self.settings.policy, Some(Duration::ZERO));
+                let options = Options { name, deadline, policy, cost, site, handler: None };
                 Handling::Unstarted(Box::new(move || {
-                    job.spawn_on(handle.in_current_span(), &runtime)
+                    let span = Span::current();
+                    let subject = line.map(|request| Subject { span: span.clone(), request });
+                    let handle = pace.time(handle.instrument(span));
+                    let queue = |shared: &Shared, task| queue(shared, task, quick, subject);
+                    let host = Arc::clone(runtime.shared());
+                    cell::boxed_if_large!(handle: (S::Future, S, Request<In>) => cell::start_with(host, options, handle, queue))
                 }))
             }
             None => Handling::InPlace(Box::pin(with_deadline(deadline, handle))),
         };
         ResponseFuture { handling, grpc }
     }
+}
+
+/// Sees to the first poll of a request's task.
+fn queue(shared: &Shared, task: Runnable, quick: bool, subject: Option<Subject>) {
+    subject.into_iter().for_each(|subject| task.metadata().set_subject(subject));
+    let left = match &shared.backend {
+        Backend::Threads(pool) if quick => io::poll_in_place(pool, task).err(),
+        _ => Some(task),
+    };
+    left.into_iter().for_each(|task| shared.push(task));
 }
 
 /// The response of a [`DeadlineService`]. Dropping it aborts the request's job.

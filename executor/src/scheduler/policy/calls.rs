@@ -67,7 +67,7 @@ impl Calls {
     ) {
         release_held_polls(config, threads, caller, now);
         self.count_threads(threads, now);
-        let tasks = self.count_tasks(caller, now);
+        let mut tasks = self.count_tasks(threads, caller, now);
         // A thread that is on its way will take the most urgent task, whichever it was called for.
         let mut called = 0;
         for thread in threads.iter_mut().filter(|thread| thread.is_called()) {
@@ -93,6 +93,9 @@ impl Calls {
             threads[id].poll.deadline = first.deadline;
             self.fresh.push(id);
             called += 1;
+            if threads[id].kind == Kind::Io {
+                tasks = self.count_tasks(threads, caller, now);
+            }
         }
         self.mark_polls(config, threads);
     }
@@ -113,12 +116,19 @@ impl Calls {
     }
 
     /// Returns how many queued tasks could use a thread.
-    fn count_tasks(&mut self, caller: Caller, now: Time) -> usize {
+    fn count_tasks(&mut self, threads: &[Thread], caller: Caller, now: Time) -> usize {
+        // Waking a thread costs as much as several sockets' tasks, and an IO thread's spell is short.
+        let io_polls = |it: &Thread| it.kind == Kind::Io && it.has_worker() && it.is_brief(now);
+        let in_spell = !caller.urgent && threads.iter().any(io_polls);
         self.firsts.clear();
         self.deferred = false;
         let mut total = 0;
         for (number, worker) in self.workers.iter().enumerate() {
             let Some(Waiting { first, tasks }) = worker.waiting else { continue };
+            if in_spell && first.deadline.is_never() {
+                self.deferred = true;
+                continue;
+            }
             let kept = worker.brief && !caller.urgent && now.since(first.turn) <= ORDER_LAG;
             self.deferred |= kept;
             if tasks > usize::from(kept) {

@@ -18,6 +18,8 @@ use crate::os::Doorbell;
 use crate::scheduler::Pool;
 use crate::scheduler::constants::{BRIEF, ORDER_LAG};
 use crate::scheduler::policy::{Caller, Event, History, News};
+#[cfg(feature = "tower")]
+use crate::scheduler::queues::{Runnable, set_history};
 
 thread_local! {
     static POLLER: RefCell<Option<Rc<Poller>>> = const { RefCell::new(None) };
@@ -103,6 +105,30 @@ pub(super) fn offer(news: News) {
     }
 }
 
+/// Makes a new task's first poll inside the library's poll that has spawned it, and without a worker.
+/// That is for a task that is known to be brief, for which waking two threads would cost more than
+/// its own work. Gives the task back if this is no IO thread, or cannot be spared.
+///
+/// The policy takes such a poll for the library's. So it is not made where background work can be
+/// stopped, with the task's locks held, and one IO thread is always left in case the others' turn out long.
+#[cfg(feature = "tower")]
+pub(crate) fn poll_in_place(pool: &Pool, task: Runnable) -> Result<(), Runnable> {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    let (config, in_place) = (pool.config(), &pool.relay.in_place);
+    let is_ours = poller().is_some_and(|poller| std::ptr::eq(poller.pool(), pool));
+    let can =
+        is_ours && Poller::with(|it| it.is_none()) && !config.is_real_time() && !config.pauses;
+    let enter = |polls: usize| (polls + 1 < config.io_threads()).then_some(polls + 1);
+    if !can || in_place.fetch_update(Relaxed, Relaxed, enter).is_err() {
+        return Err(task);
+    }
+    set_history(task.metadata(), History::default().after(BRIEF));
+    task.run();
+    in_place.fetch_sub(1, Relaxed);
+    Ok(())
+}
+
 fn poll_if_called(pool: &Pool) {
     let called = poller().and_then(|poller| Some((poller.member.slot.wanted().call?, poller)));
     let Some((call, poller)) = called else {
@@ -123,7 +149,7 @@ fn poll_if_called(pool: &Pool) {
     if let Some(doorbell) =
         pool.relay.doorbell.get().filter(|_| had_event && poller.has_brief_task())
     {
-        member.report(Event::Idle, Caller::volunteer(member.id));
+        member.report(Event::Idle, Caller { urgent: true, ..Caller::volunteer(member.id) });
         if member.slot.wanted().call.is_some() {
             KEEPS_WORKER.set(true);
             return doorbell.ring();
