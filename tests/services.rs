@@ -2,6 +2,8 @@
 
 #[path = "../examples/axum_service/app.rs"]
 mod app;
+#[path = "../examples/axum_service/database.rs"]
+mod database;
 mod support;
 
 use std::io::Write;
@@ -277,4 +279,147 @@ fn the_handler_is_in_the_span_of_the_middleware_around_it() {
         response.instrument(tracing::info_span!("middleware")).await.unwrap().into_body()
     });
     assert_eq!(span, Some("middleware"));
+}
+
+#[test]
+fn the_most_exact_route_applies_in_whatever_order_they_were_given() {
+    let routes = [
+        ("/u/{id}", 200),
+        ("/u/me", 300),
+        ("/u/{id}/quote", 400),
+        ("/u/{*rest}", 500),
+        ("/{any}/a/b", 600),
+        ("/u/me/", 700),
+    ];
+    for order in [routes.to_vec(), routes.into_iter().rev().collect()] {
+        simulation(1).run(async move {
+            let add = |layer: DeadlineLayer, (path, secs)| layer.route(path, secs * SECOND);
+            let layer = order.into_iter().fold(DeadlineLayer::new(100 * SECOND), add);
+            let app = Router::new().fallback(time_left).layer(layer);
+            for (path, left) in [
+                ("/u", "100"),
+                ("/u/7", "200"),
+                ("/u/me", "300"),
+                ("/u/7/quote?x=1", "400"),
+                ("/u/me/quote", "400"),
+                ("/u//7", "500"),
+                ("/u/me/", "700"),
+                ("/u/a/b", "500"),
+                ("/v/a/b/below", "600"),
+            ] {
+                let request = Request::get(path).body(Body::empty()).unwrap();
+                let body = app.clone().oneshot(request).await.unwrap().into_body();
+                assert_eq!(axum::body::to_bytes(body, 99).await.unwrap(), left, "{path}");
+            }
+        });
+    }
+}
+
+/// The body of the answer to one request on an HTTP/1 connection.
+fn fetch(connection: &mut std::net::TcpStream, path: &str) -> String {
+    connection.write_all(format!("GET {path} HTTP/1.1\r\nhost: x\r\n\r\n").as_bytes()).unwrap();
+    let mut answer = [0; 512];
+    let length = std::io::Read::read(connection, &mut answer).unwrap();
+    String::from_utf8_lossy(&answer[..length]).split_once("\r\n\r\n").unwrap().1.into()
+}
+
+/// Says where its first poll runs. If asked, it first computes until `release` is set.
+fn server_that_tells_its_thread(
+    runtime: &presync::Runtime,
+    stuck: &'static AtomicUsize,
+    release: &'static AtomicUsize,
+    layer: DeadlineLayer,
+) -> impl Fn() -> std::net::TcpStream + use<> {
+    let handler = async move |uri: axum::http::Uri| {
+        let in_place = std::thread::current().name() == Some("presync-io");
+        if uri.query().is_some() {
+            stuck.fetch_add(1, SeqCst);
+            spin_until(|| release.load(SeqCst) > 0);
+        }
+        if in_place { "in place" } else { "on a worker" }
+    };
+    let routes = Router::new().fallback(handler).layer(layer);
+    let server = runtime.block_on(with_axum(routes));
+    move || std::net::TcpStream::connect(server).unwrap()
+}
+
+#[test]
+fn a_quick_handler_runs_in_place_and_one_that_turns_slow_holds_up_nobody() {
+    let (runtime, stuck, release) =
+        (runtime(1, Preemption::Auto), shared(0.into()), shared(0.into()));
+    let connect = server_that_tells_its_thread(&runtime, stuck, release, layer());
+    let (mut first, mut second, mut urgent) = (connect(), connect(), connect());
+    assert_eq!(fetch(&mut first, "/user/1"), "on a worker", "nothing is known of it yet");
+    eventually(|| {
+        (0..100).map(|id| fetch(&mut first, &format!("/user/{id}"))).last().unwrap() == "in place"
+    });
+    assert_eq!(fetch(&mut urgent, "/fast"), "on a worker", "it is another kind");
+
+    // The second would take the last IO thread.
+    std::thread::scope(|scope| {
+        let slow = [&mut first, &mut second].map(|connection| {
+            let before = stuck.load(SeqCst);
+            let slow = scope.spawn(|| fetch(connection, "/user/7?slowly"));
+            eventually(|| stuck.load(SeqCst) > before);
+            slow
+        });
+        assert_eq!(fetch(&mut urgent, "/fast"), "on a worker");
+        std::thread::sleep(ms(2));
+        release.store(1, SeqCst);
+        assert_eq!(slow.map(|slow| slow.join().unwrap()), ["in place", "on a worker"]);
+    });
+    assert!((0..100).all(|_| fetch(&mut first, "/user/1") == "on a worker"), "it has been slow");
+    let metrics = runtime.metrics().by_name;
+    assert!(metrics["request"].jobs >= 203 && metrics["/fast"].jobs == 2);
+}
+
+#[test]
+fn a_layer_can_keep_every_handler_on_the_workers() {
+    let (runtime, unused) = (runtime(1, Preemption::Auto), shared(0.into()));
+    let connect =
+        server_that_tells_its_thread(&runtime, unused, unused, layer().always_on_workers());
+    let mut connection = connect();
+    assert!((0..200).all(|_| fetch(&mut connection, "/") == "on a worker"));
+}
+
+#[presync::test]
+async fn an_urgent_query_takes_the_next_connection_or_the_one_in_reserve() {
+    use database::{Database, PRICE, Query};
+    watchdog();
+    for reserved in [0, 1] {
+        let (database, order) = (Database::open(2, reserved).await.unwrap(), Log::new());
+        let (gate, gates) = std::sync::mpsc::channel::<()>();
+        let gates = shared(std::sync::Mutex::new(gates));
+        let mut slow = [(); 6].map(|()| {
+            let database = database.clone();
+            let work = move |_: &_| Ok((order.push("slow"), gates.lock().unwrap().recv()).0);
+            Box::pin(with_deadline(due(9), async move { database.run(Query::Slow, work).await }))
+        });
+        for query in &mut slow {
+            assert!(futures::poll!(query).is_pending());
+        }
+        let slow = slow.map(presync::spawn);
+        eventually(|| order.entries().len() == 2 - reserved);
+
+        let urgent = database.clone();
+        let mut quick =
+            Box::pin(with_deadline(
+                due(1),
+                async move { urgent.ask(Query::Quick, PRICE, 1).await },
+            ));
+        assert!(futures::poll!(&mut quick).is_pending());
+        if reserved == 0 {
+            // One connection comes free. A slow query that took it would keep it.
+            gate.send(()).unwrap();
+        }
+        assert_eq!(quick.await.unwrap(), 42);
+        drop(gate);
+        assert!(futures::future::try_join_all(slow).await.unwrap().iter().all(Result::is_ok));
+
+        let app = database::routes(database).layer(layer());
+        for (path, status) in [("/users/1/quote", 200), ("/users/2/quote", 404), ("/audit", 200)] {
+            let request = Request::get(path).body(Body::empty()).unwrap();
+            assert_eq!(app.clone().oneshot(request).await.unwrap().status(), status);
+        }
+    }
 }

@@ -408,3 +408,28 @@ fn a_starving_task_is_named_on_real_threads_too() {
         runtime.block_on(late).unwrap();
     }
 }
+
+#[cfg(feature = "tower")]
+#[test]
+fn a_late_request_is_named_in_its_span_with_the_line_that_set_its_deadline() {
+    use presync::tower::DeadlineLayer;
+    use tower::{Layer, ServiceExt};
+    let (layer, line) = (DeadlineLayer::new(LONG).route("/users/{id}", ms(5)), line!());
+    simulate(1, async move {
+        let handler =
+            tower::service_fn(async |_| Ok::<_, ()>(axum::http::Response::new(work(500).await)));
+        let request = axum::http::Request::get("/users/7?token=secret").body(()).unwrap();
+        let response = layer.layer(handler).oneshot(request);
+        response.instrument(tracing::info_span!("http", id = 9)).await.unwrap();
+    });
+    for kind in ["late", "miss"] {
+        let [warning] = &own(kind)[..] else { panic!("{:?}", own(kind)) };
+        assert_eq!(
+            (&warning["request"], &warning["span"]["id"]),
+            (&json!("GET /users/7"), &json!(9))
+        );
+        let text = warning["message"].as_str().unwrap();
+        assert!(text.contains(&format!("\"/users/{{id}}\" (tests/tracing.rs:{line}:")), "{text}");
+        assert!(text.contains(", serving GET /users/7, "), "{text}");
+    }
+}

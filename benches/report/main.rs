@@ -12,7 +12,10 @@ mod locks;
 #[cfg(target_os = "linux")]
 mod memory;
 mod overload;
+mod pool;
 mod scaling;
+#[cfg(target_os = "linux")]
+mod servers;
 #[cfg(target_os = "linux")]
 mod service;
 #[cfg(target_os = "linux")]
@@ -46,6 +49,9 @@ const SECTIONS: &[Section] = &[
     #[cfg(target_os = "linux")]
     ("service", service::table),
     #[cfg(target_os = "linux")]
+    ("servers", servers::table),
+    ("pool", pool::table),
+    #[cfg(target_os = "linux")]
     ("memory", memory::table),
     ("scaling", scaling::table),
     ("timeline", throughput::with_timeline),
@@ -59,6 +65,8 @@ fn main() {
         ["--memory-of", runtime, task] => return memory::child(runtime, task),
         #[cfg(target_os = "linux")]
         ["--busy"] => return setting::BusyProgram::child(),
+        #[cfg(target_os = "linux")]
+        ["--serve", kind, runtime] => return servers::child(kind, runtime),
         ["--repeat", runtime, workload] => return throughput::repeat(runtime, workload),
         _ => {}
     }

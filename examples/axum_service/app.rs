@@ -28,6 +28,7 @@ pub fn routes() -> Router {
 pub fn deadlines() -> DeadlineLayer {
     DeadlineLayer::new(Duration::from_secs(10))
         .route("/quote", Duration::from_millis(20))
+        .route("/users/{id}/quote", Duration::from_millis(20))
         .header("x-timeout".try_into().expect("a valid name"))
         .floor(Duration::from_millis(5))
 }
