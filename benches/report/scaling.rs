@@ -17,7 +17,9 @@ fn some_time(rng: &mut Rng) -> Duration {
 }
 
 fn runtime() -> presync::Runtime {
-    presync::Builder::new().worker_threads(1).preemption(Preemption::Off).build().unwrap()
+    // A background task marks the end of the jobs, and so must not go ahead of any.
+    let builder = presync::Builder::new().background_share(0.0);
+    builder.worker_threads(1).preemption(Preemption::Off).build().unwrap()
 }
 
 /// Polls each once, and then drops them in random order.
