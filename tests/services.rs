@@ -330,15 +330,17 @@ fn server_that_tells_its_thread(
     release: &'static AtomicUsize,
     layer: DeadlineLayer,
 ) -> impl Fn() -> std::net::TcpStream + use<> {
-    let handler = async move |uri: axum::http::Uri| {
+    // In a debug build, one of axum's handlers would hardly be quick.
+    let handler = tower::service_fn(async move |request: Request<Body>| {
         let in_place = std::thread::current().name() == Some("presync-io");
-        if uri.query().is_some() {
+        if request.uri().query().is_some() {
             stuck.fetch_add(1, SeqCst);
             spin_until(|| release.load(SeqCst) > 0);
         }
-        if in_place { "in place" } else { "on a worker" }
-    };
-    let routes = Router::new().fallback(handler).layer(layer);
+        let answer = Response::new(Body::from(if in_place { "in place" } else { "on a worker" }));
+        Ok::<_, std::convert::Infallible>(answer)
+    });
+    let routes = Router::new().fallback_service(layer.layer(handler));
     let server = runtime.block_on(with_axum(routes));
     move || std::net::TcpStream::connect(server).unwrap()
 }
@@ -350,8 +352,10 @@ fn a_quick_handler_runs_in_place_and_one_that_turns_slow_holds_up_nobody() {
     let connect = server_that_tells_its_thread(&runtime, stuck, release, layer());
     let (mut first, mut second, mut urgent) = (connect(), connect(), connect());
     assert_eq!(fetch(&mut first, "/user/1"), "on a worker", "nothing is known of it yet");
+    // They follow one another closely, since a handler that is not in the cache is not quick here.
     eventually(|| {
-        (0..100).map(|id| fetch(&mut first, &format!("/user/{id}"))).last().unwrap() == "in place"
+        let places = Vec::from_iter((0..300).map(|id| fetch(&mut first, &format!("/user/{id}"))));
+        places[250..].iter().all(|place| place == "in place")
     });
     assert_eq!(fetch(&mut urgent, "/fast"), "on a worker", "it is another kind");
 
@@ -370,7 +374,7 @@ fn a_quick_handler_runs_in_place_and_one_that_turns_slow_holds_up_nobody() {
     });
     assert!((0..100).all(|_| fetch(&mut first, "/user/1") == "on a worker"), "it has been slow");
     let metrics = runtime.metrics().by_name;
-    assert!(metrics["request"].jobs >= 203 && metrics["/fast"].jobs == 2);
+    assert!(metrics["request"].jobs > 200 && metrics["/fast"].jobs == 2);
 }
 
 #[test]

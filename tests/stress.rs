@@ -120,7 +120,8 @@ async fn misbehave(world: &World, rng: &mut Rng) {
             drop(is_done.await);
         }
         _ => {
-            let (mut near, mut far) = tokio::net::UnixStream::pair().unwrap();
+            // As on tokio, shutdown does not keep sockets for a poll that has been in `block_in_place`.
+            let Ok((mut near, mut far)) = tokio::net::UnixStream::pair() else { return };
             let echo = async move {
                 while let Ok(byte) = far.read_u8().await {
                     drop(far.write_u8(byte).await);
