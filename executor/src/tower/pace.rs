@@ -15,8 +15,9 @@ use crate::scheduler::{BRIEF, HEAVY};
 /// Kinds that fall in one slot count as one kind.
 const SLOTS: usize = 1024;
 
-/// What a long poll and a heavy poll add to a kind's score. A brief poll takes off one.
-const LONG_COST: u16 = 50;
+/// What a long poll and a heavy poll add to a kind's score. A brief poll takes off one. On a busy
+/// machine, a few brief polls in a hundred lose their cores and seem long.
+const LONG_COST: u16 = 8;
 const HEAVY_COST: u16 = 500;
 
 /// A kind is quick while its score is at most this. One heavy poll is soon forgiven, for it is usually
