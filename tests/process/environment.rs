@@ -23,15 +23,16 @@ fn a_bad_number_of_workers_is_an_error_that_names_the_variable() {
     });
 }
 
-/// The names of presync's threads that would take a `SIGTERM`.
+/// The name of a thread of presync's, if it would take a `SIGTERM`.
+fn taker(thread: i32) -> Option<String> {
+    let status = std::fs::read_to_string(format!("/proc/self/task/{thread}/status")).ok()?;
+    let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
+    let blocked = u64::from_str_radix(field("SigBlk:")?, 16).unwrap();
+    let name = field("Name:")?.strip_prefix("presync-")?.to_owned();
+    (blocked & 1 << (libc::SIGTERM - 1) == 0).then_some(name)
+}
+
 fn takers() -> Vec<String> {
-    let taker = |thread: i32| {
-        let status = std::fs::read_to_string(format!("/proc/self/task/{thread}/status")).ok()?;
-        let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
-        let blocked = u64::from_str_radix(field("SigBlk:")?, 16).unwrap();
-        let name = field("Name:")?.strip_prefix("presync-")?.to_owned();
-        (blocked & 1 << (libc::SIGTERM - 1) == 0).then_some(name)
-    };
     threads().into_iter().filter_map(taker).collect()
 }
 
@@ -53,11 +54,11 @@ fn only_threads_that_run_tasks_take_signals() {
         let (report, blocks) = std::sync::mpsc::channel();
         let handler = move |_: &_| {
             let report = report.clone();
-            drop(presync::task::spawn_blocking(move || report.send(self::takers().len())));
+            let itself = || taker(rustix::thread::gettid().as_raw_nonzero().get());
+            drop(presync::task::spawn_blocking(move || report.send(itself())));
         };
-        let before = takers.len();
         let job = presync::task::Builder::new().deadline(ms(1)).miss_handler(handler);
         let _job = job.spawn_on(presync::time::sleep(LONG), runtime.handle());
-        assert!(blocks.recv().unwrap() > before, "a blocking thread has the timer thread's mask");
+        assert!(blocks.recv().unwrap().is_some(), "a blocking thread has the timer thread's mask");
     });
 }

@@ -83,6 +83,7 @@ fn an_admitted_set_with_nothing_to_spare_misses_nothing_and_a_heartbeat_is_still
         loop {
             sleep(ms(10)).await;
             beats.fetch_add(1, SeqCst);
+            spawn(work(7));
         }
     });
     simulation.run(async move {
