@@ -396,7 +396,11 @@ async fn an_urgent_query_takes_the_next_connection_or_the_one_in_reserve() {
         let gates = shared(std::sync::Mutex::new(gates));
         let mut slow = [(); 6].map(|()| {
             let database = database.clone();
-            let work = move |_: &_| Ok((order.push("slow"), gates.lock().unwrap().recv()).0);
+            let work = move |_: &_| {
+                order.push("slow");
+                let _ = gates.lock().unwrap().recv();
+                Ok(())
+            };
             Box::pin(with_deadline(due(9), async move { database.run(Query::Slow, work).await }))
         });
         for query in &mut slow {

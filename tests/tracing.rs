@@ -416,8 +416,10 @@ fn a_late_request_is_named_in_its_span_with_the_line_that_set_its_deadline() {
     use tower::{Layer, ServiceExt};
     let (layer, line) = (DeadlineLayer::new(LONG).route("/users/{id}", ms(5)), line!());
     simulate(1, async move {
-        let handler =
-            tower::service_fn(async |_| Ok::<_, ()>(axum::http::Response::new(work(500).await)));
+        let handler = tower::service_fn(async |_| {
+            work(500).await;
+            Ok::<_, ()>(axum::http::Response::new(()))
+        });
         let request = axum::http::Request::get("/users/7?token=secret").body(()).unwrap();
         let response = layer.layer(handler).oneshot(request);
         response.instrument(tracing::info_span!("http", id = 9)).await.unwrap();

@@ -194,7 +194,8 @@ fn brief_background_tasks_that_fill_the_windows_leave_some_to_long_ones() {
         (0..50).for_each(|_| {
             drop(spawn(async {
                 loop {
-                    (sleep(ms(10)).await, work(1).await);
+                    sleep(ms(10)).await;
+                    work(1).await;
                 }
             }))
         });

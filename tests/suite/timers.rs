@@ -161,7 +161,8 @@ fn a_loop_that_is_behind_its_timer_yields_after_a_tick_or_two() {
                     true => drop(beat.tick().await),
                     false => presync::time::sleep_until(began).await,
                 }
-                ticks.push(spin_for(ms(2)));
+                spin_for(ms(2));
+                ticks.push(());
             }
         });
         let equal = runtime.spawn(async { ticks.entries().len() });

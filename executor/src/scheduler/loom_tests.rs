@@ -205,7 +205,7 @@ fn loom_a_task_that_is_handed_off_is_taken_once() {
             move || {
                 let mut queue = pool.dispatcher.queues[0].lock();
                 queue.collect(Time::NEVER);
-                queue.tasks().pop().map(|task| (history(task.metadata()).0, task))
+                queue.tasks().pop().map(|(task, _)| (history(task.metadata()).0, task))
             }
         });
         let mut taken = Vec::new();
