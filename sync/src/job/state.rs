@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use super::probe::Probe;
 use super::{Awaited, Host, Sample, Subject, TaskId, TaskInfo};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use crate::sys::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use crate::sys::{Lock, Site};
 use crate::time::{AtomicTime, Time};
 
@@ -28,6 +28,8 @@ pub struct Job {
     pub(super) urgency: AtomicTime,
     rules: Rules,
     flags: AtomicU8,
+    /// Only the thread that polls the task uses it.
+    busy: AtomicBool,
     /// Allocated on first use, which most tasks never reach.
     links: Lock<Option<Box<Links>>>,
     /// The address of [`Links::plain`], or zero. Written with `links` locked.
@@ -119,6 +121,7 @@ impl Job {
             urgency: AtomicTime::new(deadline),
             rules,
             flags: AtomicU8::new(0),
+            busy: AtomicBool::new(false),
             links: Lock::new(None),
             plain_lock: AtomicUsize::new(0),
             plain_state: AtomicU32::new(0),
@@ -274,6 +277,17 @@ impl Job {
     #[inline]
     pub fn is_periodic(&self) -> bool {
         self.has(Flag::Periodic)
+    }
+
+    /// Notes, in a poll of the task, that it waits for a lock or a processor, and so is not idle.
+    #[inline]
+    pub fn note_busy(&self) {
+        self.busy.store(true, Relaxed);
+    }
+
+    /// Whether [`Job::note_busy`] was called since the last call of this.
+    pub fn take_busy(&self) -> bool {
+        self.busy.swap(false, Relaxed)
     }
 
     /// Keeps the executor's optional data with the task. Call it once.

@@ -68,12 +68,16 @@ impl Acquire {
         let manner = || {
             if coop::has_budget_remaining() { Manner::Wait(waker) } else { Manner::Queue(waker) }
         };
+        let noted = |step: Poll<Result<Ticket, Closed>>| {
+            job.filter(|_| step.is_pending()).inspect(|job| job.root().note_busy());
+            step
+        };
         let ticket = match self.progress {
             Progress::Fresh => match raw.take_seat(&self.terms, job) {
                 Some(ticket) => ticket,
-                None => ready!(self.ask(job, raw, manner()))?,
+                None => ready!(noted(self.ask(job, raw, manner())))?,
             },
-            _ => ready!(self.resume(job, raw, manner()))?,
+            _ => ready!(noted(self.resume(job, raw, manner())))?,
         };
         // Recorded first, since this may call a waker that panics.
         self.progress = Progress::Taken(ticket);
