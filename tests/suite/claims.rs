@@ -3,9 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use presync::sync::{Mutex, RwLock, Semaphore};
+use presync::sync::{Claim, Mutex, RwLock, Semaphore};
 use presync::time::{now, sleep, timeout};
 use presync::{Periodic, sim, spawn, spawn_with_deadline};
+use presync_sync::__host::Claims;
 
 use crate::support::*;
 
@@ -316,5 +317,83 @@ fn a_tasks_next_claim_lends_nothing_while_its_present_job_has_a_permit() {
         });
         until(3).await;
         assert_eq!(other.await.unwrap(), None);
+    });
+}
+
+/// An event may come from `earliest` on. It needs the lock within 1 ms, and is due in 3.
+fn expect_event(lock: &impl Claims, earliest: u64) -> Claim {
+    let site = std::panic::Location::caller();
+    lock.claimable().claim_for_next_event(at(earliest).into(), ms(1), ms(3), site)
+}
+
+#[test]
+fn a_claim_for_an_event_slides_and_lets_a_long_hold_through_by_patience_or_deadline() {
+    // When it asks, its hold and deadline, and when it is granted.
+    for (asks, hold, due, granted) in [
+        (5, 16, None, 5),
+        (5, 17, None, 205),
+        (500, 1, None, 500),
+        (500, 2, None, 700),
+        (500, 2, Some(503), 500),
+        (500, 6, Some(550), 541),
+        (500, 60, Some(550), 547),
+    ] {
+        simulation(2).run(async move {
+            let (state, book, pool) =
+                (shared(Mutex::new(())), shared(RwLock::new(())), shared(Semaphore::new(1)));
+            let _claims = [expect_event(state, 20), expect_event(book, 20), expect_event(pool, 20)];
+            until(asks).await;
+            let hold = ms(hold);
+            let jobs = [
+                job(due, state.lock().hold(hold)),
+                job(due, book.read().hold(hold)),
+                job(due, pool.acquire().hold(hold)),
+            ];
+            assert_eq!(ends(jobs).await, [granted; 3]);
+        });
+    }
+}
+
+#[test]
+fn a_claim_for_an_event_outlasts_grants_lends_nothing_and_never_refuses_its_task() {
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        let holder = job(None, async {
+            let _held = state.lock().await;
+            until(4).await;
+            assert_eq!(presync::Deadline::current(), None);
+        });
+        let long = job(None, async { (until(1).await, state.lock().hold(ms(5)).await) });
+        let stage = job(None, async {
+            until(2).await;
+            // The first request is older than the claim, and both are behind one that is refused.
+            let mut early = Box::pin(state.lock().hold(ms(9)));
+            assert!(futures::poll!(&mut early).is_pending());
+            let _claim = expect_event(state, 0);
+            drop(early.await);
+            drop(state.lock().hold(ms(9)).await);
+            assert_eq!(now_ms(), 4);
+            until(50).await;
+        });
+        assert_eq!(ends([holder, long, stage]).await, [4, 50, 50]);
+    });
+}
+
+#[test]
+fn a_long_hold_passes_a_claim_for_an_event_just_after_one_and_still_yields_to_other_claims() {
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        let _claim = expect_event(state, 0);
+        let long = job(None, async { (until(5).await, state.lock().hold(ms(5)).await) });
+        until(130).await;
+        drop((state.lock().await, work(1).await));
+        assert_eq!((ends([long]).await, state.stats().forced), (vec![131], 1));
+    });
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        let _claim = expect_event(state, 0);
+        let long =
+            job(None, async { (until(8).await, state.lock().hold(ms(7)).await, work(7).await) });
+        assert_eq!((spawn(controller(state)).await.unwrap(), ends([long]).await), (0, vec![218]));
     });
 }

@@ -35,9 +35,13 @@ fn holder(state: &State) -> Option<&Requester> {
     state.holdings.iter().next().map(|(_, holding)| &holding.who)
 }
 
-fn claim(state: &State, key: Key) -> Obstacle {
+fn claim(state: &State, key: Key, now: Time) -> Obstacle {
     let who = &state.arbiter.party(key).who;
-    Obstacle::Claimed { by: who.info(), site: who.site, horizon: state.arbiter.horizon(key) }
+    Obstacle::Claimed {
+        by: who.info(),
+        site: who.site,
+        horizon: state.arbiter.horizon_at(key, now),
+    }
 }
 
 fn find_obstacle(lock: &mut Operation<'_>, key: Key) -> Found {
@@ -51,7 +55,7 @@ fn find_obstacle(lock: &mut Operation<'_>, key: Key) -> Found {
                 None => Obstacle::Unknown,
             }
         }
-        Refusal::Claimed(key) => claim(state, key),
+        Refusal::Claimed(key) => claim(state, key, lock.now.get()),
         Refusal::Behind(ahead) => {
             let who = &state.arbiter.party(ahead).who;
             Obstacle::Behind { by: who.info(), site: who.site }
@@ -129,9 +133,9 @@ impl Diagnostics {
         hold: Duration,
     ) {
         let (arbiter, now) = (&lock.state.arbiter, lock.now.get());
-        let Some(key) = arbiter.claim_passed_by(urgency, hold, now) else { return };
+        let Some(key) = arbiter.claim_passed_by(who.task.0, urgency, hold, now) else { return };
         self.stats.forced += 1;
-        let (room, claim) = (arbiter.horizon(key).since(now), claim(lock.state, key));
+        let (room, claim) = (arbiter.horizon_at(key, now).since(now), claim(lock.state, key, now));
         let (info, task, site) = (lock.info(), who.info(), who.site);
         lock.effects.warn(move || events::forced(&info, &task, site, hold, room, &claim));
     }
@@ -195,13 +199,13 @@ impl Diagnostics {
     fn report_broken_claim(&mut self, lock: &mut Operation<'_>, who: &Requester) {
         let (arbiter, now) = (&lock.state.arbiter, lock.now.get());
         let own = who.job.as_ref().map_or(Time::NEVER, |job| job.own());
-        let broken = arbiter.claim_passed_by(own, Duration::ZERO, now).filter(|&key| {
+        let broken = arbiter.claim_passed_by(who.task.0, own, Duration::ZERO, now).filter(|&key| {
             arbiter.standing(key) == Some(Standing::Claim)
                 && arbiter.party(key).who.task != who.task
         });
         let Some(key) = broken else { return };
         self.stats.broken_claims += 1;
-        let (late, claim) = (now.since(arbiter.horizon(key)), claim(lock.state, key));
+        let (late, claim) = (now.since(arbiter.horizon(key)), claim(lock.state, key, now));
         let (info, task, site) = (lock.info(), who.info(), who.site);
         lock.effects.warn(move || events::broken_claim(&info, &task, site, late, &claim));
     }

@@ -13,12 +13,14 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::events::{Bound, Events};
 use super::patience::{Patience, Wait};
 use super::queue::{Key, Need, Place, Queue, Rank};
 use crate::time::{Now, Time};
 
 /// What the arbiter must know of whoever is behind an entry.
 pub(crate) trait Entrant {
+    fn task(&self) -> u64;
     fn has_nest(&self) -> bool;
     /// Rule 1: no other job holds any lock of it.
     fn nest_is_free(&self) -> bool;
@@ -37,7 +39,7 @@ pub(crate) enum Standing {
 }
 
 impl Standing {
-    fn is_claim(self) -> bool {
+    pub(super) fn is_claim(self) -> bool {
         matches!(self, Self::Claim | Self::Shadow)
     }
 }
@@ -68,6 +70,14 @@ pub(crate) struct Ask {
     pub horizon: Time,
 }
 
+impl Ask {
+    /// Nothing is declared, and nothing is due.
+    pub(crate) fn background(permits: u32) -> Self {
+        let (precedence, never) = (Rank::BACKGROUND.into(), Time::NEVER);
+        Self { precedence, due: never, permits, hold: Duration::ZERO, horizon: never }
+    }
+}
+
 /// Why a request has no offer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {
@@ -93,6 +103,7 @@ pub(super) struct Entry<P> {
     /// [`Ask::due`], or when a shadow stops binding.
     due: Time,
     pub wait: Wait,
+    pub bound: Bound,
     party: P,
 }
 
@@ -111,6 +122,7 @@ pub(crate) struct Arbiter<P> {
     short_of_permits: Option<Key>,
     lapses: BTreeSet<(Time, Key)>,
     pub(super) patience: Patience,
+    pub(super) events: Events,
 }
 
 impl<P: Entrant> Arbiter<P> {
@@ -124,6 +136,7 @@ impl<P: Entrant> Arbiter<P> {
             short_of_permits: None,
             lapses: BTreeSet::new(),
             patience: Patience::default(),
+            events: Events::default(),
         }
     }
 
@@ -232,6 +245,7 @@ impl<P: Entrant> Arbiter<P> {
     pub(crate) fn request(&mut self, ask: Ask, kept: Option<Wait>, now: &mut Now, party: P) -> Key {
         let key = self.insert(Standing::Waiting, ask, party);
         self.queue.entry_mut(key).wait = self.patience.begin(key, kept, now);
+        self.note_task(key);
         key
     }
 
@@ -274,6 +288,7 @@ impl<P: Entrant> Arbiter<P> {
             yields_below,
             due,
             wait: Wait::NONE,
+            bound: Bound::ByAll,
             party,
         };
         let key = self.queue.insert(rank, need, horizon, entry);
@@ -291,6 +306,7 @@ impl<P: Entrant> Arbiter<P> {
         let entry = self.queue.remove(key);
         self.wanted -= u64::from(entry.permits);
         self.patience.unlist(entry.wait, key);
+        self.events.remove(key, entry.bound);
         entry.party
     }
 
@@ -382,6 +398,7 @@ impl<P: Entrant> Arbiter<P> {
                 self.weigh_claims(now);
             }
         }
+        self.events.served = false;
         lapsed
     }
 
@@ -431,8 +448,15 @@ impl<P: Entrant> Arbiter<P> {
     }
 
     /// The claim whose horizon a job of this urgency would pass by holding from `now`.
-    pub(crate) fn claim_passed_by(&self, urgency: Time, hold: Duration, now: Time) -> Option<Key> {
+    pub(crate) fn claim_passed_by(
+        &self,
+        task: u64,
+        urgency: Time,
+        hold: Duration,
+        now: Time,
+    ) -> Option<Key> {
         self.claim_passed(Rank::before(urgency), Need::of(hold), now)
+            .or_else(|| self.events.passed(urgency, task, Need::of(hold), now))
     }
 
     fn claim_passed(&self, bound: Rank, need: Need, now: Time) -> Option<Key> {
@@ -458,7 +482,8 @@ impl<P: Entrant> Arbiter<P> {
             return None;
         }
         let bound = Rank { urgency: self.rank(key).urgency, tie: entry.yields_below };
-        self.claim_passed(bound, entry.need, now.get()).map(Refusal::Claimed)
+        let claim = self.claim_passed(bound, entry.need, now.get());
+        claim.or_else(|| self.event_passed(key, now.get())).map(Refusal::Claimed)
     }
 
     /// Rule 5: the first waiting request that rules 1 and 2 allow.
@@ -468,7 +493,9 @@ impl<P: Entrant> Arbiter<P> {
         while self.objection(key, now).is_some() {
             // Those behind have no more room than this one, so longer holds can be skipped, unless
             // a smaller request would leave enough for every claim.
-            let horizon = self.queue.horizon_before(Rank::before(self.rank(key).urgency));
+            let urgency = self.rank(key).urgency;
+            let horizon = self.queue.horizon_before(Rank::before(urgency));
+            let horizon = horizon.min(self.events.common_horizon(urgency, now.get()));
             let spare = self.free as u64 > self.claimed && self.queue.entry(key).permits > 1;
             let room = if spare { Need::UNLIMITED } else { Need::room(now.get(), horizon) };
             key = self.queue.next_within(Some(self.queue.place(key)), room)?;

@@ -4,11 +4,13 @@
 
 mod arbiter;
 mod callers;
+mod events;
 mod gaps;
 mod patience;
 mod queue;
 
 pub(crate) use arbiter::{Arbiter, Ask, Entrant, Precedence, Refusal, Standing};
 pub(crate) use callers::{Caller, Callers, Extent};
+pub(crate) use events::Sporadic;
 pub(crate) use patience::{Promotion, Wait};
 pub(crate) use queue::{Key, Rank};

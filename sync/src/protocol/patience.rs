@@ -8,6 +8,7 @@
 //! |---|---|
 //! | its hold fits no gap | It is freed from rule 2 as the widest gap opens. |
 //! | it has missed many gaps, or no better one is coming | The same at once, after a second patience. |
+//! | a claim for an event refuses it | It is excused from those as a claimant next releases the lock, or after a second patience. |
 //! | more urgent requests still come and pass it | It is lent the deadline of the latest. |
 //! | a later one that needs more permits still keeps it out | It is lent that one's deadline. |
 //! | the other locks of its nest still change hands | It is lent a deadline just ahead of their latest holder's. |
@@ -16,6 +17,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::arbiter::{Arbiter, Entrant, Refusal, Standing};
+use super::events::Bound;
 use super::gaps::Gaps;
 use super::queue::{Key, Need, Rank};
 use crate::time::{Now, Time};
@@ -37,12 +39,14 @@ pub(super) struct Patience {
 /// One request's patience, which can pass to its caller's next. Less is older.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Wait {
-    since: Time,
+    pub(super) since: Time,
     denied: Time,
     gaps_missed: u32,
     last_gap: u32,
     /// The deadline that it has been lent.
     pub(super) promoted: Time,
+    /// The horizon of the first claim to have refused it.
+    first_horizon: Time,
 }
 
 /// A request is to be lent a deadline.
@@ -69,7 +73,15 @@ impl Wait {
     pub(super) const NONE: Self = Self::new(Time::NEVER);
 
     const fn new(since: Time) -> Self {
-        Self { since, denied: Time::NEVER, gaps_missed: 0, last_gap: 0, promoted: Time::NEVER }
+        let never = Time::NEVER;
+        Self {
+            since,
+            denied: never,
+            gaps_missed: 0,
+            last_gap: 0,
+            promoted: never,
+            first_horizon: never,
+        }
     }
 }
 
@@ -115,7 +127,8 @@ impl<P: Entrant> Arbiter<P> {
 
     /// Whether patience has freed this request from rule 2.
     pub(crate) fn is_forced(&self, key: Key) -> bool {
-        self.queue.entry(key).need == Need::FORCED
+        let entry = self.queue.entry(key);
+        entry.need == Need::FORCED || entry.bound == Bound::Excused
     }
 
     pub(crate) fn is_promoted(&self, key: Key) -> bool {
@@ -168,14 +181,54 @@ impl<P: Entrant> Arbiter<P> {
     pub(super) fn weigh_claims(&mut self, now: &mut Now) {
         let end = self.queue.horizon_before(Rank::before(Time::NEVER));
         let opens = !end.is_never() && self.patience.gaps.observe(end, now.get());
+        self.weigh_deadlines(now.get());
         let Some(senior) = self.senior() else { return };
         let widest = opens && self.patience.gaps.is_at_widest(now.get());
         if widest {
             self.hurry_most_urgent(now);
         }
         let Some(Refusal::Claimed(_)) = self.objection(senior, now) else { return };
+        if let Some(claim) = self.event_passed(senior, now.get()) {
+            let due = self.due_to_be_excused(senior, claim, now.get());
+            if !self.has_come(due, now.get()) {
+                return;
+            }
+            self.excuse(senior);
+        }
+        let Some(Refusal::Claimed(_)) = self.objection(senior, now) else { return };
         let due = self.due_to_be_forced(senior, widest, now.get());
-        if due <= now.get() { self.force(senior) } else { self.patience.alarm = due }
+        if self.has_come(due, now.get()) {
+            self.force(senior);
+        }
+    }
+
+    /// If it has not, the alarm is set for it.
+    fn has_come(&mut self, due: Time, now: Time) -> bool {
+        if due > now {
+            self.patience.alarm = self.patience.alarm.min(due);
+        }
+        due <= now
+    }
+
+    /// Returns the horizon of the first claim to have refused it.
+    fn refuse(&mut self, key: Key, claim: Key, now: Time) -> Time {
+        let horizon = self.horizon_at(claim, now);
+        let first = &mut self.queue.entry_mut(key).wait.first_horizon;
+        if first.is_never() {
+            *first = horizon;
+        }
+        *first
+    }
+
+    fn due_to_be_excused(&mut self, key: Key, claim: Key, now: Time) -> Time {
+        let (over, first) = (self.deny(key, now), self.refuse(key, claim, now));
+        if self.events.served && over <= now { now } else { over.max(first) + self.patience.length }
+    }
+
+    /// The gaps that it has missed meanwhile say nothing of the claims that still bind it.
+    pub(super) fn excuse(&mut self, key: Key) {
+        self.unbind(key, Bound::Excused);
+        self.queue.entry_mut(key).wait.gaps_missed = 0;
     }
 
     fn fits_a_gap(&self, key: Key) -> bool {

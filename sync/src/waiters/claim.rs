@@ -1,6 +1,7 @@
 //! Claims: entries that want no grant yet, but keep less urgent holds out of the way of one.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -8,7 +9,7 @@ use super::nest::Nest;
 use super::party::{Detail, Party, claim_precedence};
 use super::{Core, Operation, Requester, State};
 use crate::job::{Effects, Job, TaskId};
-use crate::protocol::{Ask, Key, Rank, Standing};
+use crate::protocol::{Ask, Key, Rank, Sporadic, Standing};
 use crate::sys::Site;
 use crate::time::Time;
 
@@ -53,6 +54,8 @@ pub(super) enum Purpose {
     Job { requests: u32, grants: u32 },
     /// Announces a request of its task's next job, so a grant to this one does not answer it.
     NextJob,
+    /// Stands for an event that may come at any time. It is not listed, so no grant answers it.
+    NextEvent,
     /// Part of a nest that has begun.
     RestOfNest(Weak<Nest>),
     /// Part of the nest of a request that waits on this other lock.
@@ -101,6 +104,29 @@ impl Claimable {
     pub fn claim_for_next_job(&self, horizon: Time, deadline: Time, site: Site) -> Claim {
         let who = Job::with_current(|job| Requester::new(job, site));
         Effects::after(|effects| self.stake(who, horizon, deadline, Purpose::NextJob, effects))
+    }
+
+    /// Claims for the current task's next event, which may come at any instant from `earliest` on.
+    /// The lock must be free `within` after it, and its job is due `respond` after it.
+    ///
+    /// The claim stands until it is dropped, lends nothing, and neither refuses nor hurries its own
+    /// task. To renew it, make the new one before dropping the old.
+    pub fn claim_for_next_event(
+        &self,
+        earliest: Time,
+        within: Duration,
+        respond: Duration,
+        site: Site,
+    ) -> Claim {
+        let who = Job::with_current(|job| Requester::new(job, site));
+        if who.job.as_ref().is_some_and(|job| job.rules().ignore_claims) {
+            return Claim(None);
+        }
+        let party = Party::new(who, Some(Detail::Claim(Purpose::NextEvent)));
+        let terms = Sporadic { earliest, within, respond };
+        let key =
+            self.core.operate(|lock| lock.state.arbiter.claim_event(self.permits, terms, party));
+        Claim(Some((Arc::clone(&self.core), key)))
     }
 
     pub(super) fn stake(

@@ -60,7 +60,8 @@ impl Operation<'_> {
         forced: bool,
     ) -> Ticket {
         // A claimant that finds the lock free has passed nobody: it has only ended a gap.
-        let ends_gap = self.answer_claims(&who) && self.state.holdings.is_empty();
+        let claimed = self.answer_claims(&who) || self.state.arbiter.expects_event_of(who.task.0);
+        let ends_gap = claimed && self.state.holdings.is_empty();
         if !ends_gap && terms.permits > 0 {
             self.state.arbiter.note_grant(urgency, asked.at, &mut self.now);
             for (neighbour, _) in &self.state.neighbours {
@@ -106,6 +107,7 @@ impl Operation<'_> {
             self.measure(&holding);
         }
         self.released = true;
+        self.state.arbiter.note_release(holding.who.task.0);
         self.discard(holding)
     }
 

@@ -123,6 +123,11 @@ impl Party {
 
 impl Entrant for Party {
     #[inline]
+    fn task(&self) -> u64 {
+        self.who.task.0
+    }
+
+    #[inline]
     fn has_nest(&self) -> bool {
         self.plan().is_some()
     }
@@ -134,7 +139,7 @@ impl Entrant for Party {
     /// The permits that a task's next job will need may be the ones that its present job has.
     #[inline]
     fn lends(&self) -> bool {
-        !matches!(self.detail, Some(Detail::Claim(Purpose::NextJob)))
+        !matches!(self.detail, Some(Detail::Claim(Purpose::NextJob | Purpose::NextEvent)))
     }
 }
 

@@ -191,6 +191,7 @@ impl Operation<'_> {
         let shadows = party.shadows().map(std::mem::take);
         self.effects.drop_later((std::mem::replace(&mut party.who, who), shadows));
         self.state.arbiter.rerank(key, precedence);
+        self.state.arbiter.note_task(key);
         self.weakened = true;
     }
 

@@ -8,9 +8,8 @@ use super::party::Party;
 use super::ticket::Whereabouts;
 use super::{Core, Event, Front, Holding, Node, Operation, Seat, State, Ticket};
 use crate::job::{Effect, Effects};
-use crate::protocol::{Ask, Key, Rank};
+use crate::protocol::{Ask, Key};
 use crate::sys::atomic::Ordering::Relaxed;
-use crate::time::Time;
 
 /// What a node of the plain queue has become.
 #[derive(Clone, Copy)]
@@ -92,13 +91,7 @@ impl Operation<'_> {
         who.job.as_deref().inspect(|job| job.end_plain_wait());
         let mut party = Party::new(who, None);
         (party.waker, party.has_waited) = (waker, true);
-        let ask = Ask {
-            precedence: Rank::BACKGROUND.into(),
-            due: Time::NEVER,
-            permits,
-            hold: Default::default(),
-            horizon: Time::NEVER,
-        };
+        let ask = Ask::background(permits);
         let key = self.state.arbiter.request(ask, None, &mut self.now, party);
         self.state.requests += 1;
         self.tie_to_job(key);
