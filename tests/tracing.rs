@@ -134,6 +134,78 @@ fn a_chains_miss_names_its_longest_step() {
 }
 
 #[test]
+fn a_chain_that_is_late_at_its_source_is_warned_of_even_if_it_is_only_sampled() {
+    simulate(1, async {
+        let topic = Topic::new("topic");
+        let mut display = topic.subscribe(1);
+        assert!(display.latest().is_none());
+        until(8).await;
+        topic.start(&Chain::new("sampled", ms(5)), at(0), ()).unwrap();
+    });
+    let [miss] = &own("chain_miss")[..] else { panic!("{:?}", own("chain_miss")) };
+    assert_eq!(fields(miss, ["level", "cause", "tardiness_ns"]), json!(["WARN", "source", 3 * MS]));
+}
+
+#[test]
+fn a_silent_input_of_a_fusion_is_warned_of() {
+    simulate(1, async {
+        let [scans, fixes] = ["scans", "fixes"].map(Topic::new);
+        let (mut scan, mut fix) = (scans.subscribe(1), fixes.subscribe(1));
+        named("locate", None, async move { while fuse((&mut scan, &mut fix)).await.is_some() {} });
+        for tick in 0..1000 {
+            until(10 * tick).await;
+            scans.publish(()).unwrap();
+            (tick < 10).then(|| fixes.publish(()));
+        }
+    });
+    let [silent] = &own("silent")[..] else { panic!("{:?}", own("silent")) };
+    assert_eq!(fields(silent, ["level", "topic"]), json!(["WARN", "fixes"]));
+}
+
+#[test]
+fn a_chain_that_a_stage_breaks_by_mistake_is_warned_of_once() {
+    for mistake in ["none", "split", "no adopt"] {
+        simulate(1, async move {
+            let (chain, [first, second]) = (Chain::new(mistake, ms(5)), ["a", "b"].map(Topic::new));
+            let (mut input, _output) = (first.subscribe(3), second.subscribe(1));
+            (0..3).for_each(|_| first.start(&chain, at(0), ()).unwrap());
+            while let Ok(message) = input.try_recv() {
+                let second = second.clone();
+                match mistake {
+                    "split" => {
+                        let (value, _) = message.split();
+                        second.publish(value).unwrap();
+                    }
+                    "no adopt" => {
+                        let task = named("helper", None, async move {
+                            second.publish(*message).unwrap();
+                            drop(message);
+                        });
+                        task.await.unwrap();
+                    }
+                    _ => drop(message),
+                }
+            }
+            second.publish(()).unwrap();
+        });
+    }
+    let chains = Vec::from_iter(own("chain_broken").iter().map(|event| event["chain"].clone()));
+    assert_eq!(chains, ["split", "no adopt"]);
+}
+
+#[test]
+fn an_event_driven_tasks_jobs_are_traced_like_any_others() {
+    simulate(1, async {
+        let reader = Builder::new().name("reader").respond_within(ms(2));
+        reader.spawn(async { (until(10).await, work(3).await) }).await.unwrap();
+    });
+    let releases = own("release").into_iter().map(|it| fields(&it, ["release_ns", "deadline_ns"]));
+    assert_eq!(Vec::from_iter(releases), [json!([0, 2 * MS]), json!([10 * MS, 12 * MS])]);
+    let miss = fields(&own("miss")[0], ["task.name", "running_ns", "tardiness_ns"]);
+    assert_eq!((miss, own("finish").len()), (json!(["reader", 3 * MS, MS]), 2));
+}
+
+#[test]
 fn a_job_that_stays_late_is_reported_once_while_it_runs() {
     simulate(2, async {
         named("nearly", 50, until(120));

@@ -25,6 +25,7 @@ mod sockets;
 #[path = "../support/mod.rs"]
 mod support;
 mod throughput;
+mod topics;
 
 use std::time::{Duration, Instant};
 
@@ -45,6 +46,7 @@ const SECTIONS: &[Section] = &[
     ("long-job", latency::long_job),
     #[cfg(target_os = "linux")]
     ("company", company::table),
+    ("topics", topics::table),
     ("overload", overload::table),
     #[cfg(target_os = "linux")]
     ("service", service::table),

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use presync::sync::Mutex;
+use presync::sync::topic::{Chain, Subscriber, Topic, fuse};
 use presync::{Preemption, with_deadline};
 
 use crate::{markdown, percentile};
@@ -80,13 +81,41 @@ fn refused(count: usize, rng: &mut Rng) -> Duration {
     wait_and_cancel(requests.into_iter().map(request), rng)
 }
 
+fn subscribers(count: usize, rng: &mut Rng) -> Duration {
+    let (topic, began) = (Topic::<()>::new("topic"), Instant::now());
+    let mut all: Vec<Subscriber<()>> = (0..count).map(|_| topic.subscribe(1)).collect();
+    rng.shuffle(&mut all);
+    drop(all);
+    began.elapsed()
+}
+
+/// The messages come in random order, and the fusion is polled whenever it is woken.
+fn fused(count: usize, rng: &mut Rng) -> Duration {
+    let mut sources: Vec<(Topic<()>, Chain)> =
+        (0..count).map(|_| (Topic::new("topic"), Chain::new("chain", some_time(rng)))).collect();
+    let mut inputs: Vec<Subscriber<()>> = sources.iter().map(|it| it.0.subscribe(1)).collect();
+    rng.shuffle(&mut sources);
+    let began = Instant::now();
+    let fusion = async { fuse(&mut inputs[..]).await.is_some() };
+    let mut fusion = tokio_test::task::spawn(with_deadline(HOUR, fusion));
+    let mut polled = fusion.poll();
+    for (topic, chain) in &sources {
+        topic.start(chain, began, ()).unwrap();
+        polled = if fusion.is_woken() { fusion.poll() } else { polled };
+    }
+    assert_eq!(polled, std::task::Poll::Ready(true));
+    began.elapsed()
+}
+
 pub fn table() -> String {
     type Work = (&'static str, fn(usize, &mut Rng) -> Duration, usize);
-    let work: [Work; 4] = [
+    let work: [Work; 6] = [
         ("spawn and run a queued task", tasks, 1_000_000),
         ("set and cancel a timer", timers, 1_000_000),
         ("wait for a lock and cancel", waiters, 100_000),
         ("be refused by a claim, passed, and cancel", refused, 100_000),
+        ("subscribe to a topic and leave", subscribers, 100_000),
+        ("start a chain and be fused", fused, 100_000),
     ];
     let rows = work.map(|(name, run, most)| {
         let cells = [1_000, 10_000, 100_000, 1_000_000].map(|count| {

@@ -162,9 +162,23 @@ impl fmt::Display for Metrics {
         }
         let chains = self.chains.iter().map(|(name, chain)| {
             let ChainStats { ended, misses, lost, latency, tardiness, .. } = chain;
-            row([&name.escape_debug(), ended, misses, lost, latency, tardiness])
+            let ChainStats { stale, shed, refused, unpaired, .. } = chain;
+            let name = name.escape_debug();
+            row([&name, ended, misses, lost, latency, tardiness, stale, shed, refused, unpaired])
         });
-        table(f, ["chain", "ended", "misses", "lost", "latency", "tardiness"], chains)
+        let head = [
+            "chain",
+            "ended",
+            "misses",
+            "lost",
+            "latency",
+            "tardiness",
+            "stale",
+            "shed",
+            "refused",
+            "unpaired",
+        ];
+        table(f, head, chains)
     }
 }
 

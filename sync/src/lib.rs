@@ -48,8 +48,8 @@ pub use waiters::Claim;
 #[doc(hidden)]
 pub mod __host {
     pub use crate::job::{
-        Activation, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample, Subject,
-        Watched, foreign_task, with_host,
+        Activation, Busy, Chore, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample,
+        Subject, Watched, foreign_task, with_host,
     };
     pub use crate::locks::request::sealed::Claims;
     pub use crate::stats::ChainSample;
@@ -57,6 +57,7 @@ pub mod __host {
         Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, SignalMask, Site, atomic,
     };
     pub use crate::time::{Agenda, Alarm, Among, Clock, Time, Timer, from_nanos, now};
+    pub use crate::topic::desk::Hand;
     pub use crate::trace::{admit, nanos};
     pub use crate::waiters::Claimable;
     pub use tracing_core;

@@ -143,11 +143,20 @@ impl fmt::Display for LockStats {
 pub struct ChainStats {
     /// Messages that were handled to the chain's end.
     pub ended: u64,
-    /// Messages that were past their deadline when they ended, or were dropped as stale or cut off.
+    /// Messages that were still on their way at their deadline. Each is counted then, whether it goes
+    /// on to end, is lost, or hangs in a stage.
     pub misses: u64,
-    /// Messages that never reached the end: pushed out by newer ones, stale, or left or cut off by a
-    /// stage that has gone.
+    /// Messages that never reached the end. The next four are among them. The rest were pushed out by
+    /// newer ones, or were left or cut off by a stage that has gone.
     pub lost: u64,
+    /// Messages that were dropped for being late, by `skip_stale` or `MissPolicy::Cancel`.
+    pub stale: u64,
+    /// Messages that were in a task that was shed.
+    pub shed: u64,
+    /// Messages that found no subscriber, or a full feed.
+    pub refused: u64,
+    /// Messages that a fusion dropped for lack of a partner.
+    pub unpaired: u64,
     /// From origin to end.
     pub latency: Distribution,
     /// How late the misses were.
@@ -159,10 +168,24 @@ pub struct ChainStats {
 pub enum ChainSample {
     /// With its latency.
     Ended(Duration),
-    /// With its tardiness.
-    Missed(Duration),
+    /// Its deadline has passed.
+    Missed,
+    /// A message that has missed goes no further, and is this late.
+    Late(Duration),
     /// It did not end.
-    Lost,
+    Lost(Loss),
+}
+
+/// Why a message did not reach its chain's end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    PushedOut,
+    /// Its stage has gone, or was aborted, or panicked.
+    Cancelled,
+    Stale,
+    Shed,
+    Refused,
+    Unpaired,
 }
 
 impl ChainStats {
@@ -173,11 +196,18 @@ impl ChainStats {
                 self.ended += 1;
                 self.latency.record(latency);
             }
-            ChainSample::Missed(tardiness) => {
-                self.misses += 1;
-                self.tardiness.record(tardiness);
+            ChainSample::Missed => self.misses += 1,
+            ChainSample::Late(tardiness) => self.tardiness.record(tardiness),
+            ChainSample::Lost(loss) => {
+                self.lost += 1;
+                match loss {
+                    Loss::PushedOut | Loss::Cancelled => {}
+                    Loss::Stale => self.stale += 1,
+                    Loss::Shed => self.shed += 1,
+                    Loss::Refused => self.refused += 1,
+                    Loss::Unpaired => self.unpaired += 1,
+                }
             }
-            ChainSample::Lost => self.lost += 1,
         }
     }
 }

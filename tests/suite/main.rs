@@ -7,9 +7,13 @@ mod chains;
 mod channel;
 mod claims;
 mod current_thread;
+mod events;
+mod fusion;
 mod futurelock;
+mod graphs;
 mod inheritance;
 mod join_set;
+mod late_messages;
 mod layers;
 #[cfg(unix)]
 mod libraries;

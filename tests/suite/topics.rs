@@ -191,3 +191,66 @@ fn a_feed_works_on_virtual_time() {
         assert_eq!(blocks.recv().await.unwrap().deadline(), Some(at(7).into()));
     });
 }
+
+#[test]
+fn a_feed_whose_messages_are_slow_to_clone_holds_up_neither_timers_nor_other_feeds() {
+    struct Frame(Arc<std::sync::Barrier>);
+    impl Clone for Frame {
+        fn clone(&self) -> Self {
+            self.0.wait();
+            self.0.wait();
+            Self(Arc::clone(&self.0))
+        }
+    }
+
+    let on_one_thread = presync::Builder::new_current_thread().build().unwrap();
+    for runtime in [runtime(2, Preemption::Auto), on_one_thread] {
+        let (_entered, gate) = (runtime.enter(), Arc::new(std::sync::Barrier::new(2)));
+        let (frames, samples) = (Topic::new("frames"), Topic::new("samples"));
+        let (video, audio) = (Chain::new("video", LONG), Chain::new("audio", LONG / 2));
+        let (mut viewers, mut sample) =
+            ([(); 2].map(|()| frames.subscribe(1)), samples.subscribe(1));
+        let (mut camera, mut microphone) = (frames.feed(&video, 1), samples.feed(&audio, 1));
+        let mut shoot = || camera.publish(Instant::now(), Frame(Arc::clone(&gate))).is_ok();
+        assert!(shoot());
+        gate.wait();
+        assert!(shoot() && !shoot());
+        microphone.publish(Instant::now(), 7).unwrap();
+        runtime.block_on(async {
+            presync::time::sleep(ms(1)).await;
+            assert_eq!(*sample.recv().await.unwrap(), 7);
+        });
+        eventually(|| video.stats().refused == 1);
+        (0..3).for_each(|_| _ = gate.wait());
+        drop((camera, frames));
+        runtime.block_on(async { while viewers[0].recv().await.is_some() {} });
+    }
+}
+
+#[test]
+fn a_blocking_call_carries_its_spawners_chain_on() {
+    let (runtime, chain) = (runtime(1, Preemption::Off), Chain::new("chain", LONG));
+    let (topic, output, start) = (Topic::new("in"), Topic::new("out"), Instant::now());
+    let (mut input, mut outputs) = (topic.subscribe(2), output.subscribe(2));
+    (1..=2).for_each(|origin| topic.start(&chain, start + ms(origin), ()).unwrap());
+    drop(topic);
+    let together = Arc::new(std::sync::Barrier::new(2));
+    let stage = runtime.spawn(async move {
+        let mut calls = Vec::new();
+        while let Some(message) = input.recv().await {
+            let (output, together) = (output.clone(), Arc::clone(&together));
+            calls.push(presync::task::spawn_blocking(move || {
+                together.wait();
+                output.publish(()).unwrap();
+                together.wait();
+                drop(message);
+            }));
+        }
+        futures::future::try_join_all(calls).await.unwrap();
+    });
+    runtime.block_on(stage).unwrap();
+    assert_eq!(chain.stats().ended, 0);
+    let mut origins = [(); 2].map(|()| outputs.try_recv().unwrap().origin());
+    origins.sort();
+    assert_eq!((origins, chain.stats().ended), ([1, 2].map(|origin| start + ms(origin)), 2));
+}

@@ -265,3 +265,51 @@ pub fn scratch(name: &str) -> std::path::PathBuf {
     std::fs::create_dir_all(&folder).unwrap();
     folder
 }
+
+/// Counts what happens in a test's tasks.
+pub fn counter() -> &'static AtomicUsize {
+    shared(AtomicUsize::new(0))
+}
+
+/// A simulated loop that works for `work` in every 10 ms from `phase` on, and is due in 5. Its row in
+/// the metrics is "bystander".
+pub fn bystander(phase: Duration, work: Duration) {
+    let cycle = presync::Periodic::new(ms(10)).deadline(ms(5)).starting_at(at(0) + phase);
+    presync::task::Builder::new().name("bystander").spawn_periodic(
+        cycle,
+        async move |mut cycle| {
+            loop {
+                cycle.next().await;
+                sim::work(work).await;
+            }
+        },
+    );
+}
+
+/// The metrics of the current runtime's tasks of one name.
+pub fn row(name: &str) -> presync::TaskMetrics {
+    presync::Handle::current().metrics().by_name.remove(name).unwrap_or_default()
+}
+
+/// How many of the bystander's jobs were late or left out.
+pub fn harm() -> u64 {
+    let row = row("bystander");
+    assert!(row.jobs > 0);
+    row.misses + row.skipped
+}
+
+/// Calls `send` with 0, 1, .. `count`, one in each `period`, ahead of all other tasks.
+pub fn every(period: Duration, count: u64, mut send: impl FnMut(u64) + Send + 'static) {
+    let cycle = presync::Periodic::new(period).deadline(us(1));
+    cycle.missed(presync::time::Missed::Burst).spawn(async move |mut cycle| {
+        for number in 0..count {
+            cycle.next().await;
+            send(number);
+        }
+    });
+}
+
+/// Lets this much virtual time pass, however busy the processors are.
+pub async fn pass(millis: u64) {
+    with_deadline(ms(millis), presync::time::sleep(ms(millis))).await;
+}

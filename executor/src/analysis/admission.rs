@@ -1,23 +1,23 @@
-//! Admitting periodic tasks to a runtime only while the set of them stays schedulable.
+//! Admitting periodic and event-driven tasks to a runtime only while the set of them stays schedulable.
 
 use std::error::Error;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use presync_sync::__host::Lock;
+use presync_sync::__host::{Lock, Site};
 use slab::Slab;
 
 use super::report::prove;
 use crate::taskset::{Task, TaskSet};
 
-/// A periodic task was not admitted. The message says why.
+/// A task was not admitted. The message says why.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AdmissionError(pub(crate) String);
 
 impl fmt::Display for AdmissionError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the periodic task was not admitted: {}", self.0)
+        write!(f, "the task was not admitted: {}", self.0)
     }
 }
 
@@ -29,7 +29,31 @@ pub(crate) struct Admitted(Lock<(Slab<Task>, u64)>);
 
 /// A task's capacity, given back on drop.
 #[derive(Debug)]
-pub(crate) struct Reservation(Arc<Admitted>, usize);
+pub struct Reservation(Arc<Admitted>, usize);
+
+/// What [`Handle::admit`](crate::Handle::admit) takes: a [`Periodic`](crate::Periodic), or a
+/// [`task::Builder`](crate::task::Builder) of an event-driven task.
+pub trait Admissible: Candidate {}
+
+/// Nobody else can name this, and so implement `Admissible`.
+pub trait Candidate {
+    /// What admission knows of it.
+    fn as_task(&self) -> Result<Task, AdmissionError>;
+    fn set_reservation(&mut self, reservation: Option<Reservation>);
+}
+
+/// A task whose jobs are at least `period` apart.
+pub(crate) fn candidate(
+    site: Site,
+    period: Duration,
+    deadline: Duration,
+    budget: Option<Duration>,
+) -> Result<Task, AdmissionError> {
+    let budget = budget
+        .ok_or_else(|| AdmissionError("it has no `budget` to take as its run time".into()))?;
+    let task = Task::periodic(site.to_string(), period.min(TaskSet::MAX_TIME), budget);
+    Ok(Task { deadline: deadline.min(TaskSet::MAX_TIME), ..task })
+}
 
 impl Admitted {
     pub(crate) fn admit(

@@ -29,5 +29,5 @@ mod report;
 mod rta;
 mod sporadic;
 
-pub use admission::AdmissionError;
+pub use admission::{Admissible, AdmissionError};
 pub use report::{Analysis, Options, TaskBounds, Tests, analyze};

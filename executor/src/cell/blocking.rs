@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use presync_sync::__host::Hand;
+
 use super::{Id, JoinHandle, Options, boxed_if_large, start_with};
 use crate::host::{Backend, Control, EnterGuard, Shared};
 use crate::scheduler::{Runnable, guest};
@@ -26,6 +28,13 @@ where
             }
         });
     };
-    let future = async move { work() };
+    // What the call publishes carries on the chains of the messages that its spawner holds.
+    let hand = Hand::for_blocking_call().map(Box::new);
+    let future = async move {
+        match hand {
+            Some(hand) => hand.during(work),
+            None => work(),
+        }
+    };
     boxed_if_large!(future: F => start_with(Arc::clone(shared) as _, Options::new(), future, dispatch))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_task::WithInfo;
-use presync_sync::__host::{Host, Job, Site, Time};
+use presync_sync::__host::{Chore, Host, Job, Site, Time};
 use presync_sync::Deadline;
 
 use super::JoinHandle;
@@ -77,6 +77,11 @@ where
     F: Future<Output: Send + 'static> + Send + 'static,
 {
     start_with(host, options, future, Shared::push)
+}
+
+/// Starts a task of presync's own, for the program's call at `site`.
+pub(crate) fn start_chore(host: Arc<dyn Host>, site: Site, chore: Chore) -> Arc<Job> {
+    Arc::clone(start(host, Options { site: Some(site), ..Options::new() }, chore).job())
 }
 
 /// Makes the task, and has `dispatch` see to its first poll.

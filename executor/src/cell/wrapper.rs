@@ -202,15 +202,15 @@ fn finish<F, T>(
 ) -> Output<T> {
     let span = life.extras.take().and_then(|extras| extras.span);
     let id = Id::of(&life.job);
-    let dropped = catch_unwind(AssertUnwindSafe(|| {
-        let _entered = span.as_ref().map(TaskSpan::enter);
-        id.during(|| future.set(None));
-    }));
     let outcome = match result {
         Ok(_) => Outcome::Finished,
         Err(Cause::Shed) => Outcome::Shed,
         Err(_) => Outcome::Cancelled,
     };
+    let dropped = catch_unwind(AssertUnwindSafe(|| {
+        let _entered = span.as_ref().map(TaskSpan::enter);
+        id.during(|| outcome.during(|| future.set(None)));
+    }));
     quietly(|| {
         let span = span;
         let _entered = span.as_ref().map(TaskSpan::enter);

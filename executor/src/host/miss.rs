@@ -6,22 +6,9 @@ use std::time::Instant;
 
 use presync_sync::__host::{Alarm, Job, Lock, Time, now};
 use presync_sync::TaskInfo;
+pub use presync_sync::topic::MissPolicy;
 
-use super::{Control, Reason, Shared};
-
-/// What happens to a job that has not finished by its deadline.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum MissPolicy {
-    /// It goes on, and being late is more urgent than any job that is not.
-    #[default]
-    Continue,
-    /// It goes on as background work. It still inherits deadlines.
-    Background,
-    /// Its task is dropped at its next `.await`, and gives
-    /// [`JoinError::is_deadline_missed`](crate::JoinError::is_deadline_missed).
-    Cancel,
-}
+use super::{Control, Reason, Shared, Supervision};
 
 /// What a [miss handler](crate::task::Builder::miss_handler) is told.
 #[derive(Clone, Debug)]
@@ -89,9 +76,12 @@ impl Watch {
         drop(slot);
         let (Some((own, job)), deadline) = (job, armed.deadline) else { return };
         match self.policy {
-            MissPolicy::Continue => {}
-            MissPolicy::Background => job.swap_deadline(own, Time::NEVER),
+            MissPolicy::Background => {
+                Supervision::each_budget(job.root(), |budget| budget.demote(&job));
+                job.swap_deadline(own, Time::NEVER);
+            }
             MissPolicy::Cancel => Control::cancel(job.root(), Reason::Missed),
+            _ => {}
         }
         self.tell(&job, deadline);
     }

@@ -9,7 +9,7 @@ use std::task::{Wake, Waker};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use presync_sync::__host::{Alarm, Host, Job, Lock, Sample, Time, Watched};
+use presync_sync::__host::{Activation, Alarm, Host, Job, Lock, Sample, Time, Watched};
 use slab::Slab;
 
 use super::Shared;
@@ -133,6 +133,33 @@ impl Overdue {
             }
         }
         next
+    }
+}
+
+/// Watches a periodic job that has yet to start, so that a starved task shows a miss.
+pub(crate) struct Unstarted(Arc<Job>, Option<Watched>);
+
+impl Unstarted {
+    pub(crate) fn watch(job: &Arc<Job>, deadline: Time) -> Self {
+        let host = job.host().filter(|_| !deadline.is_never());
+        Self(Arc::clone(job), host.map(|host| host.watch(job, deadline)))
+    }
+
+    /// Passes the watch on to the job's account.
+    pub(crate) fn start(mut self, activation: &mut Activation) {
+        activation.keep_watch(self.1.take());
+    }
+
+    /// Ends the watch, and says whether its miss has been counted.
+    pub(crate) fn end(&mut self) -> bool {
+        let watch = self.1.take().zip(self.0.host());
+        watch.is_some_and(|(watched, host)| host.unwatch(&self.0, watched))
+    }
+}
+
+impl Drop for Unstarted {
+    fn drop(&mut self) {
+        self.end();
     }
 }
 

@@ -6,7 +6,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use async_task::ScheduleInfo;
-use presync_sync::__host::{ChainSample, Clock, Host, Job, Phase, Rules, Sample, Time, Watched};
+use presync_sync::__host::{
+    ChainSample, Chore, Clock, Host, Job, Phase, Rules, Sample, Site, Time, Watched,
+};
 
 use super::control::Registry;
 use super::overdue::Overdue;
@@ -29,9 +31,13 @@ pub(crate) struct Shared {
     pub admitted: Arc<Admitted>,
     /// Set as the runtime starts. A `Simulation` has none.
     pub tokio: OnceLock<tokio::runtime::Handle>,
+    /// Set if it has workers. Tasks are made in a layer above this one.
+    pub spawner: OnceLock<Spawner>,
     /// For a current-thread runtime.
     pub driver: Option<Arc<Driver>>,
 }
+
+pub(crate) type Spawner = fn(Arc<dyn Host>, Site, Chore) -> Arc<Job>;
 
 /// What runs the tasks.
 pub(crate) enum Backend {
@@ -58,6 +64,7 @@ impl Shared {
             rules,
             admitted: Arc::default(),
             tokio: OnceLock::new(),
+            spawner: OnceLock::new(),
             driver,
         })
     }
@@ -252,8 +259,13 @@ impl Host for Shared {
         Poller::of(self, |poller| poller.map_or(Duration::ZERO, |it| it.time_off_core(task)))
     }
 
-    fn is_cut_off(&self, task: &Job) -> bool {
-        Control::of(task).is_cut_off() || self.registry.is_closed()
+    fn run_handler(&self, handler: &mut dyn FnMut()) {
+        Self::run_handler(self, handler);
+    }
+
+    fn spawn(self: Arc<Self>, site: Site, chore: Chore) -> Option<Arc<Job>> {
+        let spawn = *self.spawner.get().filter(|_| !self.registry.is_closed())?;
+        Some(spawn(self, site, chore))
     }
 
     fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched {

@@ -4,14 +4,14 @@ use std::sync::{Arc, OnceLock};
 
 use presync_sync::__host::{Job, Lock};
 
-use super::budget::Budget;
+use super::budget::Metered;
 use super::miss::Watch;
 
 /// Attached to the `Job` of a task that needs any of it.
 pub(crate) struct Supervision {
     pub watch: Option<Arc<Watch>>,
-    /// One for each `Periodic` in the task that has a budget. Each is charged for all of its polls.
-    budgets: Lock<Option<Arc<[Arc<Budget>]>>>,
+    /// The task's own, and one for each `Periodic` in it that has a budget. Each is charged for all of its polls.
+    budgets: Lock<Option<Arc<[Arc<dyn Metered>]>>>,
     console_span: OnceLock<tracing::Id>,
 }
 
@@ -32,24 +32,32 @@ impl Supervision {
     /// The task has been given a processor.
     #[inline]
     pub(crate) fn dispatched(task: &Job) {
-        Self::each_budget(task, Budget::start);
+        Self::each_budget(task, |budget| budget.start());
     }
 
     /// The task has left its processor.
     #[inline]
     pub(crate) fn descheduled(task: &Job) {
-        Self::each_budget(task, Budget::stop);
+        Self::each_budget(task, |budget| budget.stop());
     }
 
     #[inline]
-    fn each_budget(task: &Job, visit: impl Fn(&Arc<Budget>)) {
+    pub(super) fn each_budget(task: &Job, visit: impl Fn(&Arc<dyn Metered>)) {
         let budgets =
             task.attachment::<Self>().and_then(|supervision| supervision.budgets.lock().clone());
         budgets.iter().flat_map(|budgets| budgets.iter()).for_each(visit);
     }
 
+    pub(crate) fn add_budget(&self, budget: Arc<dyn Metered>) {
+        self.change_budgets(|budgets| budgets.push(budget));
+    }
+
+    pub(crate) fn remove_budget(&self, budget: &dyn Metered) {
+        self.change_budgets(|budgets| budgets.retain(|it| !std::ptr::addr_eq(&**it, budget)));
+    }
+
     /// The list is replaced, so that a poll can share it without copying.
-    pub(crate) fn change_budgets(&self, change: impl FnOnce(&mut Vec<Arc<Budget>>)) {
+    fn change_budgets(&self, change: impl FnOnce(&mut Vec<Arc<dyn Metered>>)) {
         let mut slot = self.budgets.lock();
         let mut budgets = slot.as_deref().unwrap_or_default().to_vec();
         change(&mut budgets);

@@ -11,12 +11,11 @@ use presync_sync::__host::{HostGuard, Job, Time};
 use presync_sync::Deadline;
 use tokio::runtime::RuntimeFlavor;
 
-use crate::analysis::AdmissionError;
+use crate::analysis::{Admissible, AdmissionError};
 use crate::cell::{self, JoinHandle, Options, boxed_if_large};
 use crate::host::{self, Backend, Control, EnterGuard, NO_RUNTIME, Shared, context};
 use crate::metrics::Metrics;
 use crate::scheduler::guest;
-use crate::time::periodic::Periodic;
 
 /// Spawns tasks on a runtime from any thread. It does not keep the runtime running: after
 /// shutdown, a spawned task is dropped at once and its [`JoinHandle`] says so.
@@ -184,11 +183,13 @@ impl Handle {
         when.into()
     }
 
-    /// Reserves capacity for a periodic task, if it and those already admitted can be proved to
-    /// meet their deadlines on this runtime's workers. The capacity returns when `cycle` is dropped.
+    /// Reserves capacity for a periodic or [event-driven](crate::task::Builder::respond_within)
+    /// task, if it and those already admitted can be proved to meet their deadlines on this runtime's
+    /// workers. The capacity returns when the `Periodic` is dropped, or the event-driven task ends.
     ///
-    /// Its [`budget`](Periodic::budget) is taken as its run time, so that should cover overheads
-    /// and waits for locks. Tasks that were not admitted are not accounted for.
+    /// Its [`budget`](crate::Periodic::budget) is taken as its run time, so that should cover
+    /// overheads and waits for locks. Tasks that were not admitted are not accounted for. So that the
+    /// proof holds, an admitted task inherits no deadline from messages.
     ///
     /// ```
     /// # use presync_executor::{Builder, Periodic};
@@ -204,11 +205,12 @@ impl Handle {
     ///
     /// # Errors
     ///
-    /// If there is no proof, or `cycle` has no budget.
-    pub fn admit(&self, mut cycle: Periodic) -> Result<Periodic, AdmissionError> {
-        cycle.reservation = None;
-        cycle.reservation = Some(self.0.admitted.admit(self.0.workers(), cycle.as_task()?)?);
-        Ok(cycle)
+    /// If there is no proof, or `task` has no budget, or is event-driven and has no
+    /// [`least_gap`](crate::task::Builder::least_gap).
+    pub fn admit<T: Admissible>(&self, mut task: T) -> Result<T, AdmissionError> {
+        task.set_reservation(None);
+        task.set_reservation(Some(self.0.admitted.admit(self.0.workers(), task.as_task()?)?));
+        Ok(task)
     }
 
     /// What the runtime has counted since it started.

@@ -80,6 +80,7 @@ impl Threads {
         };
         let mut roles = Vec::from_iter((!shared.clock().is_simulated()).then_some(Role::Timer));
         if let Backend::Threads(pool) = &shared.backend {
+            shared.spawner.get_or_init(|| crate::cell::start_chore);
             roles.push(Role::Monitor);
             roles.extend((0..pool.config().threads()).map(Role::Poller));
         }

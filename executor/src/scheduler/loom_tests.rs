@@ -46,9 +46,6 @@ impl Host for Runtime {
     fn time_off_core(&self, _: &Job) -> Duration {
         Duration::ZERO
     }
-    fn is_cut_off(&self, _: &Job) -> bool {
-        false
-    }
     fn watch(&self, _: &Arc<Job>, _: Time) -> Watched {
         unreachable!("no job is timed")
     }

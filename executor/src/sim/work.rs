@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use presync_sync::__host::Job;
+use presync_sync::__host::{Busy, Job};
 
 use crate::cell::JoinHandle;
 use crate::host::with_machine;
@@ -16,7 +16,7 @@ use crate::task::spawn;
 ///
 /// When polled outside a simulation.
 pub fn work(amount: Duration) -> Work {
-    Work { amount, begun: None, helper: None }
+    Work { amount, begun: None, helper: None, busy: None }
 }
 
 /// The future of [`work`]. Dropping it gives up the rest.
@@ -28,12 +28,21 @@ pub struct Work {
     begun: Option<(u64, u64)>,
     /// Does the work for the future of `block_on`, which has no processor of its own.
     helper: Option<JoinHandle<()>>,
+    busy: Option<Busy>,
 }
 
 impl Future for Work {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let polled = self.advance(cx);
+        Job::with_current(|job| Busy::mark(&mut self.busy, job.filter(|_| polled.is_pending())));
+        polled
+    }
+}
+
+impl Work {
+    fn advance(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let task = Job::with_current(|job| job.map(|job| job.number()));
         with_machine(|machine| {
             let (machine, task) =

@@ -3,6 +3,7 @@
 mod blocking;
 mod builder;
 mod join_set;
+mod responder;
 
 pub use blocking::{block_in_place, spawn_blocking};
 pub use builder::{Builder, spawn, spawn_with_deadline};

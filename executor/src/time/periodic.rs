@@ -8,19 +8,22 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use presync_sync::__host::{
-    Activation, Claimable, Claims, Job, Outcome, Sample, Site, Time, Timer, now,
+    Activation, Claims, Job, Lock, Outcome, Sample, Site, Time, Timer, now,
 };
-use presync_sync::{AnyLock, Claim, Deadline, RwLock};
+use presync_sync::{AnyLock, Deadline, RwLock};
 
 use super::Missed;
 use super::cadence::Cadence;
 use super::sleep::wait;
-use crate::analysis::AdmissionError;
-use crate::analysis::admission::Reservation;
+use crate::analysis::admission::{self, Candidate, Reservation};
+use crate::analysis::{Admissible, AdmissionError};
 use crate::cell::{self, JoinHandle, Options};
-use crate::host::{Budget, NO_RUNTIME, Shared, Supervision, Watch, current};
+use crate::host::{
+    Budget, ConstantBandwidth, JobClaims, Metered, NO_RUNTIME, Shared, Supervision, Unstarted,
+    Watch, current,
+};
 use crate::scheduler::Runnable;
-use crate::taskset::{Task, TaskSet};
+use crate::taskset::Task;
 use crate::trace;
 
 /// Runs the task that uses it as one job per period.
@@ -56,27 +59,16 @@ pub struct Periodic {
     /// `None` follows the period.
     relative: Option<Duration>,
     budget: Option<Duration>,
-    locks: Vec<Claimed>,
     site: Site,
     bound: Option<Bound>,
     stage: Stage,
-    /// For the job that is running or being waited for.
-    claims: Vec<Claim>,
-    /// For the job after it, so that no long hold can begin between this one's unlock and its end.
-    next_claims: Vec<Claim>,
+    claims: JobClaims,
+    /// While a release is waited for.
+    unstarted: Option<Unstarted>,
     last_release: Option<Time>,
     skipped: u64,
     skipped_before: u64,
-    pub(crate) reservation: Option<Reservation>,
-}
-
-/// A lock that each job claims.
-struct Claimed {
-    lock: Claimable,
-    within: Duration,
-    site: Site,
-    /// The most that one job has made of it without a claim of their own.
-    requests: u32,
+    reservation: Option<Reservation>,
 }
 
 /// The job whose deadline this sets.
@@ -84,7 +76,7 @@ struct Bound {
     job: Arc<Job>,
     /// These two need presync's executor.
     watch: Option<Arc<Watch>>,
-    budget: Option<Arc<Budget>>,
+    budget: Option<Arc<Budget<ConstantBandwidth>>>,
     _console: Option<tracing::Span>,
 }
 
@@ -129,12 +121,11 @@ impl Periodic {
             cadence: Cadence::new(Time::DAWN, period),
             relative: None,
             budget: None,
-            locks: Vec::new(),
             site: Location::caller(),
             bound: None,
             stage: Stage::Unstarted,
-            claims: Vec::new(),
-            next_claims: Vec::new(),
+            claims: JobClaims::default(),
+            unstarted: None,
             last_release: None,
             skipped: 0,
             skipped_before: 0,
@@ -160,20 +151,16 @@ impl Periodic {
     /// A job that takes the lock several times can claim it for each, and other holds then fit in
     /// between. Otherwise the last claim stands for as many grants as any job so far has had.
     #[track_caller]
-    pub fn claim(self, lock: &(impl AnyLock + ?Sized), within: Duration) -> Self {
-        self.with_claim(lock.claimable(), within)
+    pub fn claim(mut self, lock: &(impl AnyLock + ?Sized), within: Duration) -> Self {
+        self.claims.add(lock.claimable(), within);
+        self
     }
 
     /// As [`claim`](Self::claim), for a job that only reads. Other readers then neither yield to it
     /// nor inherit from it.
     #[track_caller]
-    pub fn claim_read<T: ?Sized>(self, lock: &RwLock<T>, within: Duration) -> Self {
-        self.with_claim(lock.claimable().for_one_permit(), within)
-    }
-
-    #[track_caller]
-    fn with_claim(mut self, lock: Claimable, within: Duration) -> Self {
-        self.locks.push(Claimed { lock, within, site: Location::caller(), requests: 1 });
+    pub fn claim_read<T: ?Sized>(mut self, lock: &RwLock<T>, within: Duration) -> Self {
+        self.claims.add(lock.claimable().for_one_permit(), within);
         self
     }
 
@@ -186,7 +173,8 @@ impl Periodic {
     /// Limits the processor time per period that runs at this task's urgency. Each time it is used
     /// up, even inside one poll, the task's deadline moves a period later, so an overrun delays
     /// only this task. Misses are still counted against the original deadline. All of the task's
-    /// polls count, also those of its other scopes.
+    /// polls count, also those of its other scopes. While it is over its budget, the messages of
+    /// topics and channels lend it no deadline.
     ///
     /// # Panics
     ///
@@ -221,13 +209,20 @@ impl Periodic {
         F: Future<Output: Send + 'static> + Send + 'static,
     {
         let (host, first) = (current().expect(NO_RUNTIME), self.first_deadline());
-        // Spawned without a deadline, its start counts as no job and cannot miss.
+        // Spawned without a deadline, its start counts as no job. It shows a miss only while it waits.
         let options = Options { deadline: Deadline::NEVER, ..options };
-        let dispatch = |shared: &Shared, task: Runnable| {
+        let unstarted = Arc::new(Lock::new(None));
+        let watched = Arc::clone(&unstarted);
+        let dispatch = move |shared: &Shared, task: Runnable| {
             task.metadata().set_deadline(first);
+            *watched.lock() = Some(Unstarted::watch(task.metadata(), first));
+            drop(watched);
             shared.push(task);
         };
-        let future = async move { Box::pin(body(self)).await };
+        let future = async move {
+            drop(unstarted);
+            Box::pin(body(self)).await
+        };
         cell::start_with(host, options, future, dispatch)
     }
 
@@ -336,19 +331,6 @@ impl Periodic {
         Poll::Ready(self.begin_job(now))
     }
 
-    /// What admission knows of it.
-    pub(crate) fn as_task(&self) -> Result<Task, AdmissionError> {
-        let budget = self
-            .budget
-            .ok_or_else(|| AdmissionError("it has no `budget` to take as its run time".into()))?;
-        let task = Task::periodic(
-            self.site.to_string(),
-            self.cadence.period.min(TaskSet::MAX_TIME),
-            budget,
-        );
-        Ok(Task { deadline: self.relative().min(TaskSet::MAX_TIME), ..task })
-    }
-
     fn bind(&mut self) {
         let current = Job::with_current(|job| job.cloned());
         let unchanged =
@@ -366,8 +348,9 @@ impl Periodic {
             }
             let budget =
                 supervision.as_ref().filter(|_| self.budget.is_some()).map(|supervision| {
-                    let budget = Arc::<Budget>::default();
-                    supervision.change_budgets(|budgets| budgets.push(Arc::clone(&budget)));
+                    let admitted = self.reservation.is_some();
+                    let budget = Budget::new(&job, ConstantBandwidth::UNLIMITED, admitted);
+                    supervision.add_budget(Arc::clone(&budget) as _);
                     budget
                 });
             let _console =
@@ -381,8 +364,9 @@ impl Periodic {
         if let Some(Bound { job, watch, budget, .. }) = self.bound.take() {
             watch.inspect(|watch| watch.disarm(Time::DAWN));
             if let Some(budget) = budget {
-                Supervision::get_or_attach(job.root())
-                    .change_budgets(|budgets| budgets.retain(|other| !Arc::ptr_eq(other, &budget)));
+                Supervision::get_or_attach(job.root()).remove_budget(&*budget);
+                budget.between_jobs(|server| *server = ConstantBandwidth::UNLIMITED);
+                job.refuse_loans(false);
             }
             job.set_deadline(Time::NEVER);
         }
@@ -393,39 +377,37 @@ impl Periodic {
         let Bound { job, watch, budget, .. } = self.bound.as_ref().expect("bound by `next`");
         let (release, period) = (self.cadence.next, self.cadence.period);
         let deadline = release + self.relative();
+        let missed = self.unstarted.take().is_some_and(|mut unstarted| unstarted.end());
         if skipped > 0 {
             self.skipped += skipped;
-            job.record(Sample::Skipped(skipped));
+            job.record(Sample::Skipped(skipped - u64::from(missed)));
             trace::skip(job, skipped);
         }
 
-        for (claimed, last) in self.locks.iter_mut().zip(&self.claims) {
-            claimed.requests = claimed.requests.max(last.grants());
-        }
-        let claim = |Claimed { lock, within, site, requests }: &Claimed| {
-            lock.claim_for_job(release + *within, deadline, *requests, site)
-        };
-
         watch.as_ref().inspect(|watch| watch.disarm(Time::DAWN));
-        job.set_deadline(budget.as_ref().zip(self.budget).map_or(deadline, |(server, budget)| {
-            server.stop();
-            server.release(job, budget, period, deadline)
-        }));
-        replace(&mut self.claims, self.locks.iter().map(claim));
-        self.next_claims.clear();
+        match budget.as_ref().zip(self.budget) {
+            Some((budget, length)) => {
+                budget.stop();
+                budget.between_jobs(|server| server.release(length, period, deadline));
+            }
+            None => job.set_deadline(deadline),
+        }
+        self.claims.claim_job(release, deadline);
+        self.claims.drop_next();
+        self.unstarted = Some(Unstarted::watch(job, deadline));
         watch.as_ref().inspect(|watch| watch.arm(job, deadline));
         self.stage = Stage::Sleeping(Timer::new(release), requeue);
     }
 
     fn begin_job(&mut self, now: Time) -> Release {
         let Bound { job, budget, .. } = self.bound.as_ref().expect("bound by `next`");
-        budget.iter().for_each(Budget::start);
+        budget.iter().for_each(|budget| budget.start());
         let at = self.cadence.next;
         let deadline = at + self.relative();
         let mut activation = Activation::release(job, at, deadline);
-        if let Some(activation) = &mut activation {
+        if let Some((activation, unstarted)) = activation.as_mut().zip(self.unstarted.take()) {
+            unstarted.start(activation);
             activation.start(job, now);
-            activation.watch(job);
         }
         self.stage = Stage::Running(activation);
         self.last_release = Some(at);
@@ -436,11 +418,7 @@ impl Periodic {
     }
 
     fn claim_next_job(&mut self) {
-        let (next, relative) = (self.cadence.next, self.relative());
-        let claim = |Claimed { lock, within, site, .. }: &Claimed| {
-            lock.claim_for_next_job(next + *within, next + relative, site)
-        };
-        replace(&mut self.next_claims, self.locks.iter().map(claim));
+        self.claims.claim_next_job(self.cadence.next, self.cadence.next + self.relative());
     }
 
     fn end_job(&mut self, now: Time, outcome: Outcome) {
@@ -454,18 +432,25 @@ impl Periodic {
             }
             _ => None,
         };
-        if let Some(activation) = activation {
+        let unstarted = self.unstarted.take();
+        if let Some(mut activation) = activation {
+            unstarted.into_iter().for_each(|unstarted| unstarted.start(&mut activation));
             watch.as_ref().inspect(|watch| watch.disarm(now));
             activation.end(job, now, outcome);
         }
     }
 }
 
-/// The new claims are placed before the old ones go, so the locks are never unclaimed.
-fn replace(claims: &mut Vec<Claim>, new: impl Iterator<Item = Claim>) {
-    let old = claims.len();
-    claims.extend(new);
-    claims.drain(..old);
+impl Admissible for Periodic {}
+
+impl Candidate for Periodic {
+    fn as_task(&self) -> Result<Task, AdmissionError> {
+        admission::candidate(self.site, self.cadence.period, self.relative(), self.budget)
+    }
+
+    fn set_reservation(&mut self, reservation: Option<Reservation>) {
+        self.reservation = reservation;
+    }
 }
 
 impl Drop for Periodic {
@@ -476,8 +461,8 @@ impl Drop for Periodic {
                 bound.job.host().is_none() || Job::with_current(|job| job.is_some())
             });
         self.end_job(now(), if finished { Outcome::Finished } else { Outcome::Cancelled });
-        self.claims.clear();
-        self.next_claims.clear();
+        self.claims.drop_job();
+        self.claims.drop_next();
         self.unbind();
     }
 }

@@ -4,7 +4,8 @@
 //! background messages come in the order sent. The receiving task inherits the earliest deadline
 //! among the messages queued, those whose senders wait for room, and the one that it is handling.
 //! It becomes the receiving task with its first `recv`. Until a message has been handled, it also
-//! follows any earlier deadline that its sender inherits.
+//! follows any earlier deadline that its sender inherits. A deadline that has passed is not inherited,
+//! so a receiver that has only late messages is background work, and makes no other job late.
 //!
 //! ```
 //! use presync_sync::{Deadline, deadline_channel, with_deadline};

@@ -8,10 +8,10 @@ use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::job::{Awaited, Effect, Effects, Job, Loan};
+use crate::job::{Awaited, Due, Effect, Effects, Job, Loan, Loans};
 use crate::protocol::Key;
 use crate::sys::Lock;
-use crate::time::Time;
+use crate::time::{Time, now};
 
 pub(super) struct Order(Lock<State>);
 
@@ -39,10 +39,10 @@ struct State {
     firsts: BTreeSet<First>,
     /// Those with a message that is queued, being handled, or waiting for room.
     senders: BTreeMap<SenderId, Sender>,
-    deadlines: BTreeSet<(Time, Lender)>,
+    deadlines: BTreeMap<(Lender, Time), (Due, Option<Loan>)>,
     handling: Option<Message>,
     issued: u64,
-    loan: Loan,
+    receiver: Option<Arc<Loans>>,
 }
 
 /// By urgency, and then as they would be without inheritance.
@@ -62,25 +62,19 @@ impl Order {
             queued: BTreeMap::new(),
             firsts: BTreeSet::new(),
             senders: BTreeMap::new(),
-            deadlines: BTreeSet::new(),
+            deadlines: BTreeMap::new(),
             handling: None,
             issued: 0,
-            loan: Loan::NONE,
+            receiver: None,
         })))
     }
 
-    /// Makes a change, and brings what the receiver inherits up to date.
     fn change<R>(
         &self,
         effects: &mut Effects,
         change: impl FnOnce(&mut State, &mut Effects) -> R,
     ) -> R {
-        let state = &mut *self.0.lock();
-        let result = change(state, effects);
-        state
-            .loan
-            .set_deadline(state.deadlines.first().map_or(Time::NEVER, |first| first.0), effects);
-        result
+        change(&mut self.0.lock(), effects)
     }
 
     /// Adds a message of the current job's. Without a slot, it still waits for room.
@@ -90,11 +84,11 @@ impl Order {
         slot: Option<usize>,
         effects: &mut Effects,
     ) -> Message {
-        self.change(effects, |state, _| {
-            let sender = Job::with_current(|job| state.count_sender(self, job));
+        self.change(effects, |state, effects| {
+            let sender = Job::with_current(|job| state.count_sender(self, job, effects));
             state.issued += 1;
             let message = Message { sender, sent, number: state.issued };
-            state.lend(sent, Lender::Message(message.number));
+            state.lend(sent, Lender::Message(message.number), effects);
             if let Some(slot) = slot {
                 state.queued.insert(message, slot);
                 state.rank_first_of(sender);
@@ -111,7 +105,7 @@ impl Order {
     /// Ends the handling of the last message, and has the current job begin that of the next.
     pub(super) fn next(self: &Arc<Self>, effects: &mut Effects) -> Option<usize> {
         self.change(effects, |state, effects| {
-            Job::with_current(|job| state.loan.set_borrower(job, effects));
+            Job::with_current(|job| state.set_receiver(job, effects));
             state.handle_next(self, effects)
         })
     }
@@ -126,29 +120,47 @@ impl Order {
     /// The receiver has gone.
     pub(super) fn clear(self: &Arc<Self>, effects: &mut Effects) {
         self.change(effects, |state, effects| {
-            state.loan.set_borrower(None, effects);
+            state.set_receiver(None, effects);
             while state.handle_next(self, effects).is_some() {}
         });
     }
 }
 
 impl State {
-    fn lend(&mut self, deadline: Time, lender: Lender) {
+    fn set_receiver(&mut self, job: Option<&Arc<Job>>, effects: &mut Effects) {
+        if self.receiver.as_ref().zip(job).is_some_and(|(loans, job)| loans.are_to(job))
+            || (self.receiver.is_none() && job.is_none())
+        {
+            return;
+        }
+        self.receiver = job.map(Job::loans);
+        for (due, loan) in self.deadlines.values_mut() {
+            loan.iter_mut().for_each(|loan| loan.end(effects));
+            *loan = self.receiver.as_ref().map(|loans| loans.add([*due], now(), effects));
+        }
+    }
+
+    fn lend(&mut self, deadline: Time, lender: Lender, effects: &mut Effects) {
         if !deadline.is_never() {
-            self.deadlines.insert((deadline, lender));
+            let now = now();
+            let due = Due { deadline, length: deadline.since(now), lasts: false };
+            let loan = self.receiver.as_ref().map(|loans| loans.add([due], now, effects));
+            self.deadlines.insert((lender, deadline), (due, loan));
         }
     }
 
     fn stop_lending(&mut self, deadline: Time, lender: Lender, effects: &mut Effects) {
-        // A sender that still has this deadline may have it only from the receiver.
-        if self.deadlines.remove(&(deadline, lender))
-            && matches!(self.deadlines.first(), Some(&(same, Lender::Sender(_))) if same == deadline)
-        {
-            self.loan.doubt(effects);
+        if let Some((_, Some(mut loan))) = self.deadlines.remove(&(lender, deadline)) {
+            loan.end(effects);
         }
     }
 
-    fn count_sender(&mut self, order: &Arc<Order>, job: Option<&Arc<Job>>) -> SenderId {
+    fn count_sender(
+        &mut self,
+        order: &Arc<Order>,
+        job: Option<&Arc<Job>>,
+        effects: &mut Effects,
+    ) -> SenderId {
         let id = job.map_or(0, |job| Arc::as_ptr(job).addr());
         if let Some(sender) = self.senders.get_mut(&id) {
             sender.messages += 1;
@@ -158,7 +170,7 @@ impl State {
         let deadline = tied.map_or(Time::NEVER, |(_, (_, deadline))| deadline);
         let job = tied.map(|(job, (edge, _))| (Arc::clone(job), edge));
         self.senders.insert(id, Sender { job, deadline, messages: 1, first: None });
-        self.lend(deadline, Lender::Sender(id));
+        self.lend(deadline, Lender::Sender(id), effects);
         id
     }
 
@@ -184,8 +196,14 @@ impl State {
             self.firsts.first().map(|&(_, sent, number, sender)| Message { sender, sent, number });
         let last = std::mem::replace(&mut self.handling, next);
         self.remove(order, last, effects);
-        let slot = self.queued.remove(&next?);
-        self.rank_first_of(next?.sender);
+        let next = next?;
+        if let Some((_, Some(loan))) =
+            self.deadlines.get(&(Lender::Message(next.number), next.sent))
+        {
+            loan.begin(effects);
+        }
+        let slot = self.queued.remove(&next);
+        self.rank_first_of(next.sender);
         slot
     }
 
@@ -214,7 +232,7 @@ impl Awaited for Order {
                 state.senders.get_mut(&id).filter(|sender| sender.deadline != deadline)
             {
                 let old = std::mem::replace(&mut sender.deadline, deadline);
-                state.lend(deadline, Lender::Sender(id));
+                state.lend(deadline, Lender::Sender(id), effects);
                 state.stop_lending(old, Lender::Sender(id), effects);
                 state.rank_first_of(id);
             }

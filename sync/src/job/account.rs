@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Breakdown, Job, Sample, Watched, events};
+use crate::sys::Scoped;
 use crate::time::Time;
 
 /// How a job ended.
@@ -14,6 +15,21 @@ pub enum Outcome {
     Cancelled,
     /// It was not started, because it could not have finished in time.
     Shed,
+}
+
+thread_local!(static DROPPED: Scoped<Outcome> = const { Scoped::unset() });
+
+impl Outcome {
+    /// Runs `drop`, which drops the future of a task that has ended in this way.
+    #[inline]
+    pub fn during<R>(self, drop: impl FnOnce() -> R) -> R {
+        Scoped::set(&DROPPED, &self, drop)
+    }
+
+    /// How the task ended whose future the calling thread is dropping, if it is dropping one.
+    pub(crate) fn of_dropped_task() -> Option<Self> {
+        Scoped::with(&DROPPED, |outcome| outcome.copied())
+    }
 }
 
 /// One activation of a task, with a deadline.
@@ -69,6 +85,11 @@ impl Activation {
         if self.watched.is_none() && !self.counted {
             self.watched = job.host().map(|host| host.watch(job, self.deadline));
         }
+    }
+
+    /// Takes over a watch that began before its release.
+    pub fn keep_watch(&mut self, watched: Option<Watched>) {
+        self.watched = watched;
     }
 
     /// Says whether its miss has been counted.

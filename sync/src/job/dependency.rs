@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Edge, Effect, Effects, Job, Tie};
+use super::{Edge, Effects, Job, Tie};
 use crate::time::Time;
 
 /// While it lives, one job inherits from another.
@@ -66,51 +66,6 @@ impl Drop for Dependency {
         let matters = || !self.ended || to.links(|links| links.lends_on());
         if !lent.is_never() && matters() {
             Effects::after(|effects| to.borrow(lent, Time::NEVER, effects));
-        }
-    }
-}
-
-/// A deadline lent to a job by something that is not a job, such as a queue of messages. One that has a
-/// borrower must be dropped outside internal locks.
-#[derive(Debug)]
-pub(crate) struct Loan {
-    borrower: Option<Arc<Job>>,
-    deadline: Time,
-}
-
-impl Drop for Loan {
-    fn drop(&mut self) {
-        if self.borrower.is_some() {
-            Effects::after(|effects| self.set_borrower(None, effects));
-        }
-    }
-}
-
-impl Loan {
-    pub(crate) const NONE: Self = Self { borrower: None, deadline: Time::NEVER };
-
-    pub(crate) fn set_deadline(&mut self, deadline: Time, effects: &mut Effects) {
-        let old = std::mem::replace(&mut self.deadline, deadline);
-        if let Some(borrower) = self.borrower.as_ref().filter(|_| old != deadline) {
-            borrower.borrow(old, deadline, effects);
-        }
-    }
-
-    /// The deadline may have come back round a cycle, and have no other source.
-    pub(crate) fn doubt(&self, effects: &mut Effects) {
-        if let Some(borrower) = self.borrower.as_ref().filter(|_| !self.deadline.is_never()) {
-            borrower.borrow(self.deadline, self.deadline, effects);
-        }
-    }
-
-    pub(crate) fn set_borrower(&mut self, borrower: Option<&Arc<Job>>, effects: &mut Effects) {
-        if self.borrower.as_ref().map(Arc::as_ptr) != borrower.map(Arc::as_ptr) {
-            let deadline = self.deadline;
-            self.set_deadline(Time::NEVER, effects);
-            if let Some(old) = std::mem::replace(&mut self.borrower, borrower.cloned()) {
-                effects.push(Effect::DropJob(old));
-            }
-            self.set_deadline(deadline, effects);
         }
     }
 }

@@ -3,11 +3,13 @@
 use std::any::Any;
 use std::cell::RefCell;
 use std::marker::PhantomData;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Job, Outcome};
 use crate::stats::ChainSample;
+use crate::sys::Site;
 use crate::time::{Clock, Time, use_clock};
 
 /// An executor that schedules by deadline.
@@ -28,13 +30,22 @@ pub trait Host: Send + Sync {
     fn steps_aside(&self) -> bool;
     /// How long the task's poll on this thread has waited for a core since this was last asked.
     fn time_off_core(&self, task: &Job) -> Duration;
-    /// Whether the task has been aborted or cancelled, or its runtime shut down.
-    fn is_cut_off(&self, task: &Job) -> bool;
+    /// Runs a handler of the program's, maybe for a timer, and contains its panic.
+    fn run_handler(&self, handler: &mut dyn FnMut()) {
+        handler();
+    }
+    /// Starts a background task, if it has workers that run by themselves.
+    fn spawn(self: Arc<Self>, _site: Site, _chore: Chore) -> Option<Arc<Job>> {
+        None
+    }
     /// Watches a job in progress, to count its miss even if it never ends.
     fn watch(&self, job: &Arc<Job>, deadline: Time) -> Watched;
     /// Says whether the miss has been counted.
     fn unwatch(&self, job: &Job, watched: Watched) -> bool;
 }
+
+/// What a task of presync's own does.
+pub type Chore = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// The host's name for a job that it watches.
 #[derive(Clone, Copy, Debug)]

@@ -3,13 +3,14 @@
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::awaited::Woken;
 use super::inheritance::Inheritance;
 use super::ledger::Ledger;
 use super::probe::Probe;
-use super::{Awaited, Host, Sample, Subject, TaskId, TaskInfo};
-use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use super::{Awaited, Host, Loans, Sample, Subject, TaskId, TaskInfo};
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sys::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use crate::sys::{Lock, Site};
 use crate::time::{AtomicTime, Time};
@@ -28,8 +29,8 @@ pub struct Job {
     pub(super) urgency: AtomicTime,
     rules: Rules,
     flags: AtomicU8,
-    /// Only the thread that polls the task uses it.
-    busy: AtomicBool,
+    /// Read with the lock of its loans held, which whoever changes it takes afterwards.
+    refuses_loans: AtomicBool,
     /// Allocated on first use, which most tasks never reach.
     links: Lock<Option<Box<Links>>>,
     /// The address of [`Links::plain`], or zero. Written with `links` locked.
@@ -86,6 +87,11 @@ pub(crate) struct Links {
     pub(super) woken: Woken,
     pub(super) probe: Probe,
     pub(super) ledger: Option<Box<Ledger>>,
+    /// Set once it has asked for a message.
+    pub(super) loans: Option<Arc<Loans>>,
+    /// For an event-driven task: the time that each job has, and how many `Busy`s mark it.
+    pub(super) responds_within: Option<Duration>,
+    pub(super) busy: u32,
     name: Option<Arc<str>>,
     subject: Option<Arc<Subject>>,
     attachment: Option<Arc<dyn Any + Send + Sync>>,
@@ -121,7 +127,7 @@ impl Job {
             urgency: AtomicTime::new(deadline),
             rules,
             flags: AtomicU8::new(0),
-            busy: AtomicBool::new(false),
+            refuses_loans: AtomicBool::new(false),
             links: Lock::new(None),
             plain_lock: AtomicUsize::new(0),
             plain_state: AtomicU32::new(0),
@@ -268,7 +274,7 @@ impl Job {
         }
     }
 
-    /// Notes that a periodic timer has taken over the task's deadline.
+    /// Notes that the task is a series of jobs, each of which sets its deadline.
     pub fn mark_periodic(&self) {
         self.links(|_| self.raise(Flag::Periodic));
     }
@@ -279,15 +285,13 @@ impl Job {
         self.has(Flag::Periodic)
     }
 
-    /// Notes, in a poll of the task, that it waits for a lock or a processor, and so is not idle.
-    #[inline]
-    pub fn note_busy(&self) {
-        self.busy.store(true, Relaxed);
+    pub(super) fn refuses_loans(&self) -> bool {
+        self.refuses_loans.load(SeqCst)
     }
 
-    /// Whether [`Job::note_busy`] was called since the last call of this.
-    pub fn take_busy(&self) -> bool {
-        self.busy.swap(false, Relaxed)
+    /// Returns what it was before.
+    pub(super) fn set_refuses_loans(&self, refuses: bool) -> bool {
+        self.refuses_loans.swap(refuses, SeqCst)
     }
 
     /// Keeps the executor's optional data with the task. Call it once.

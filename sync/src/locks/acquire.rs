@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use tokio::task::coop;
 
 use super::raw::RawLock;
-use crate::job::{Effects, Graph, Job, LockInfo, Obstacle};
+use crate::job::{Busy, Effects, Graph, Job, LockInfo, Obstacle};
 use crate::protocol::Key;
 use crate::waiters::{
     Asked, Closed, Denied, Event, Manner, Node, Operation, Plan, Requester, Step, Terms, Ticket,
@@ -18,6 +18,7 @@ pub(super) struct Acquire {
     pub terms: Terms,
     progress: Progress,
     asked: Asked,
+    busy: Option<Busy>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +43,7 @@ impl Progress {
 impl Acquire {
     #[inline]
     pub(super) fn new(terms: Terms) -> Self {
-        Self { terms, progress: Progress::Fresh, asked: Asked::NOTHING }
+        Self { terms, progress: Progress::Fresh, asked: Asked::NOTHING, busy: None }
     }
 
     #[inline(always)]
@@ -68,16 +69,18 @@ impl Acquire {
         let manner = || {
             if coop::has_budget_remaining() { Manner::Wait(waker) } else { Manner::Queue(waker) }
         };
-        let noted = |step: Poll<Result<Ticket, Closed>>| {
-            job.filter(|_| step.is_pending()).inspect(|job| job.root().note_busy());
-            step
-        };
         let ticket = match self.progress {
             Progress::Fresh => match raw.take_seat(&self.terms, job) {
                 Some(ticket) => ticket,
-                None => ready!(noted(self.ask(job, raw, manner())))?,
+                None => {
+                    let step = self.ask(job, raw, manner());
+                    ready!(self.note(job, step))?
+                }
             },
-            _ => ready!(noted(self.resume(job, raw, manner())))?,
+            _ => {
+                let step = self.resume(job, raw, manner());
+                ready!(self.note(job, step))?
+            }
         };
         // Recorded first, since this may call a waker that panics.
         self.progress = Progress::Taken(ticket);
@@ -92,6 +95,12 @@ impl Acquire {
             self.withdraw(raw);
         }
         Poll::Pending
+    }
+
+    #[inline]
+    fn note<T>(&mut self, job: Option<&Arc<Job>>, step: Poll<T>) -> Poll<T> {
+        Busy::mark(&mut self.busy, job.filter(|_| step.is_pending()));
+        step
     }
 
     /// Takes the permits if that needs no waiting.
@@ -164,7 +173,7 @@ impl Acquire {
         raw: &RawLock,
         manner: Manner<'_>,
     ) -> Poll<Result<Ticket, Closed>> {
-        let (Self { terms, progress, asked }, core) = (&mut *self, raw.core());
+        let (Self { terms, progress, asked, .. }, core) = (&mut *self, raw.core());
         if matches!(progress, Progress::Fresh)
             && (core.is_measured() || !terms.nest().is_empty())
             && !job.is_some_and(|job| job.rules().ignore_claims)
@@ -231,7 +240,7 @@ impl Acquire {
                 }
             }),
         }
-        self.asked.plan = None;
+        (self.asked.plan, self.busy) = (None, None);
     }
 }
 

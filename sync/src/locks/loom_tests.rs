@@ -45,10 +45,6 @@ impl Host for Idle {
     fn time_off_core(&self, _: &Job) -> std::time::Duration {
         std::time::Duration::ZERO
     }
-
-    fn is_cut_off(&self, _: &Job) -> bool {
-        false
-    }
     fn watch(&self, _: &Arc<Job>, _: Time) -> Watched {
         unreachable!("no job is started")
     }

@@ -314,6 +314,10 @@ impl Alarm {
         self.key.time
     }
 
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.clock.is_simulated()
+    }
+
     /// Whether its clock has closed, so that it rang early or never will.
     pub fn is_orphaned(&self) -> bool {
         self.clock.is_closed()

@@ -1,13 +1,17 @@
 //! The messages that each task has in hand, which is what its publishing carries on.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use slab::Slab;
 
-use super::stamp::{Stamp, Visit};
-use crate::job::{Flag, Host, Job, TaskId, TaskInfo, foreign_task};
-use crate::sys::Lock;
+use super::Chain;
+use super::stage::Visit;
+use super::stamp::Stamp;
+use crate::job::{Flag, Job, TaskId, TaskInfo, foreign_task};
+use crate::sys::{Lock, Scoped};
 use crate::time::Time;
 
 /// One for each task, or foreign thread, that has a subscriber or a message.
@@ -15,21 +19,40 @@ pub(super) struct Desk {
     owner: Owner,
     /// Keeps the address in `owner` from being used again.
     _root: Option<Arc<Job>>,
-    held: Lock<Slab<Held>>,
+    state: Lock<State>,
 }
 
-/// Who receives: a task, and the innermost job in it.
-#[derive(Clone)]
-pub(super) struct Handler {
-    pub desk: Arc<Desk>,
-    pub job: Option<Arc<Job>>,
+#[derive(Default)]
+struct State {
+    held: Slab<Held>,
+    issued: u64,
+    /// The messages that its latest blocking call was given.
+    handed: Range<u64>,
+    /// A chain that it has ended since it last asked for a message.
+    ended: Option<Chain>,
 }
 
 pub(super) struct Held {
     pub visit: Visit,
+    pub onward: Onward,
+    number: u64,
+}
+
+/// The best that has come of publishing while a message was held.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Onward {
+    Nothing,
+    /// The topic's subscribers have all gone.
+    Refused,
     /// Its chains have gone on to another stage.
-    pub passed_on: bool,
+    PassedOn,
+}
+
+/// Some of the messages on a desk: those that a job, or a blocking call that it has made, carries on.
+pub struct Hand {
+    desk: Arc<Desk>,
     job: Option<Arc<Job>>,
+    numbers: Range<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,7 +69,15 @@ static DESKS: crate::sys::PerProcess<[Shard; 31]> = crate::sys::PerProcess::new(
 #[cfg(presync_loom)]
 loom::lazy_static!(static ref DESKS: [Shard; 1] = Default::default(););
 
+thread_local! {
+    /// The hand of the task whose blocking call this thread is in.
+    static BORROWED: Scoped<Hand> = const { Scoped::unset() };
+    /// Who last published on this thread with no message in hand.
+    static EMPTY_HANDED: Cell<Option<Owner>> = const { Cell::new(None) };
+}
+
 impl Owner {
+    #[inline]
     fn of(job: Option<&Arc<Job>>) -> Self {
         match job.filter(|job| job.host().is_some() || foreign_task().is_none()) {
             Some(job) => Self::Root(std::ptr::from_ref(job.root()).addr()),
@@ -67,88 +98,56 @@ impl Owner {
     }
 }
 
-impl Handler {
-    pub(super) fn current() -> Self {
-        Job::with_current(Self::of)
-    }
-
-    pub(super) fn of(job: Option<&Arc<Job>>) -> Self {
+impl Desk {
+    pub(super) fn of(job: Option<&Arc<Job>>) -> Arc<Self> {
         let owner = Owner::of(job);
-        let desk = owner.desk().unwrap_or_else(|| {
+        owner.desk().unwrap_or_else(|| {
             let _root = job.filter(|_| matches!(owner, Owner::Root(_))).map(Job::shared_root);
-            let desk = Arc::new(Desk { owner, _root, held: Lock::default() });
+            let desk = Arc::new(Self { owner, _root, state: Lock::default() });
             owner.shard().lock().insert(owner, Arc::downgrade(&desk));
             desk
-        });
-        Self { desk, job: job.cloned() }
-    }
-
-    pub(super) fn is_current(&self) -> bool {
-        Job::with_current(|job| {
-            job.map(Arc::as_ptr) == self.job.as_ref().map(Arc::as_ptr)
-                && self.desk.owner == Owner::of(job)
         })
     }
 
-    pub(super) fn host(&self) -> Option<&Arc<dyn Host>> {
-        self.job.as_ref()?.host()
+    #[inline]
+    pub(super) fn belongs_to(&self, job: Option<&Arc<Job>>) -> bool {
+        self.owner == Owner::of(job)
     }
 
-    pub(super) fn task(&self) -> TaskInfo {
-        match (&self.job, self.desk.owner) {
-            (Some(job), _) => job.info(),
-            (None, Owner::Foreign(id)) => TaskInfo::foreign(id),
-            (None, Owner::Root(_)) => unreachable!("a root is a job"),
+    pub(super) fn foreign_task(&self) -> TaskInfo {
+        match self.owner {
+            Owner::Foreign(id) => TaskInfo::foreign(id),
+            Owner::Root(_) => unreachable!("a root is a job"),
         }
     }
 
-    pub(super) fn put(&self, visit: Visit, passed_on: bool) -> usize {
-        self.desk.held.lock().insert(Held { visit, passed_on, job: self.job.clone() })
+    #[inline]
+    pub(super) fn put(&self, visit: Visit, onward: Onward) -> usize {
+        let state = &mut *self.state.lock();
+        state.issued += 1;
+        state.held.insert(Held { visit, onward, number: state.issued - 1 })
     }
 
+    #[inline]
     pub(super) fn remove(&self, slot: usize) -> Held {
-        let mut all = self.desk.held.lock();
+        let all = &mut self.state.lock().held;
         let held = all.remove(slot);
-        if all.is_empty() {
+        if all.is_empty() && all.capacity() > 4 {
             // Otherwise each walk would cost as much as it did at the peak.
             all.clear();
         }
         held
     }
-}
 
-impl Held {
-    /// A scope has the messages of those around it, and of those that have ended inside them. It
-    /// does not have those of a scope beside it.
-    fn is_in_hand_of(&self, caller: Option<&Arc<Job>>) -> bool {
-        let holder =
-            self.job.as_ref().and_then(|job| job.lineage().find(|job| !job.has(Flag::Ended)));
-        holder.is_none_or(|holder| {
-            caller.is_some_and(|caller| caller.lineage().any(|job| std::ptr::eq(job, holder)))
-        })
-    }
-}
-
-impl Desk {
-    /// If the caller holds messages: its desk, and the stamp of what it publishes now.
-    pub(super) fn in_use(now: Time) -> Option<(Arc<Self>, Stamp)> {
-        Job::with_current(|caller| {
-            let desk = Owner::of(caller).desk()?;
-            let all = desk.held.lock();
-            let held = all.iter().filter(|(_, held)| held.is_in_hand_of(caller));
-            let stamp = held.map(|(_, held)| held.visit.stamp_at(now)).reduce(Stamp::merge);
-            drop(all);
-            Some((desk, stamp?))
-        })
+    /// Notes a chain that has just ended here, or that its task has asked for another message.
+    pub(super) fn set_ended(&self, chain: Option<Chain>) {
+        let _old = std::mem::replace(&mut self.state.lock().ended, chain);
     }
 
-    /// What the caller has just published has reached a stage that follows its chains.
-    pub(super) fn pass_on(&self) {
-        Job::with_current(|caller| {
-            for (_, held) in &mut *self.held.lock() {
-                held.passed_on |= held.is_in_hand_of(caller);
-            }
-        });
+    /// Whether the caller is not its owner, and has published with nothing in hand.
+    pub(super) fn caller_forgot_to_adopt(&self) -> bool {
+        let caller = Job::with_current(Owner::of);
+        caller != self.owner && EMPTY_HANDED.get() == Some(caller)
     }
 }
 
@@ -159,5 +158,90 @@ impl Drop for Desk {
         if shard.get(&self.owner).is_some_and(|desk| desk.strong_count() == 0) {
             shard.remove(&self.owner);
         }
+    }
+}
+
+impl Hand {
+    /// For a blocking call of the current task: the messages that it has taken since its last such
+    /// call. Earlier ones may have been moved into calls that are still running.
+    pub fn for_blocking_call() -> Option<Self> {
+        let own = Self::own()?;
+        let mut state = own.desk.state.lock();
+        if state.handed.end < state.issued {
+            state.handed = state.handed.end..state.issued;
+        }
+        let numbers = state.handed.clone();
+        drop(state);
+        Some(Self { numbers, ..own })
+    }
+
+    /// Runs `work`, whose publishing carries these messages on unless it has some of its own.
+    pub fn during<R>(&self, work: impl FnOnce() -> R) -> R {
+        Scoped::set(&BORROWED, self, work)
+    }
+
+    fn own() -> Option<Self> {
+        Job::with_current(|job| {
+            Some(Self { desk: Owner::of(job).desk()?, job: job.cloned(), numbers: 0..u64::MAX })
+        })
+    }
+
+    /// The messages that the caller holds, and the stamp of what it publishes now. If there are
+    /// none, gives any chain that it has just let go of.
+    pub(super) fn current(now: Time) -> Result<(Self, Stamp), Option<Chain>> {
+        let borrowed = || {
+            let copy = |Self { desk, job, numbers }: &Self| Self {
+                desk: Arc::clone(desk),
+                job: job.clone(),
+                numbers: numbers.clone(),
+            };
+            Scoped::with(&BORROWED, |hand| hand.map(copy))
+        };
+        let mut ended = None;
+        for hand in Self::own().into_iter().chain(std::iter::once_with(borrowed).flatten()) {
+            match hand.stamp(now) {
+                Ok(stamp) => return Ok((hand, stamp)),
+                Err(chain) => ended = ended.or(chain),
+            }
+        }
+        EMPTY_HANDED.set(Some(Job::with_current(Owner::of)));
+        Err(ended)
+    }
+
+    fn stamp(&self, now: Time) -> Result<Stamp, Option<Chain>> {
+        let (mut stamp, mut state) = (None, self.desk.state.lock());
+        for (_, Held { visit, .. }) in state.held.iter().filter(|(_, held)| self.has(held)) {
+            stamp.get_or_insert_with(Stamp::nothing).add(&visit.hop.stamp, || visit.step(now));
+        }
+        let mut stamp = stamp.ok_or_else(|| state.ended.take())?;
+        drop(state);
+        stamp.trails.merge();
+        Ok(stamp)
+    }
+
+    /// A scope has the messages of those around it, and of those that have ended inside them. It
+    /// does not have those of a scope beside it.
+    fn has(&self, held: &Held) -> bool {
+        let receiver = held.visit.stage.job.as_ref();
+        let holder = receiver.and_then(|job| job.lineage().find(|job| !job.has(Flag::Ended)));
+        let encloses = |holder: &Job| {
+            self.job.as_ref().is_some_and(|job| job.lineage().any(|job| std::ptr::eq(job, holder)))
+        };
+        self.numbers.contains(&held.number) && holder.is_none_or(encloses)
+    }
+
+    /// Notes what has come of the caller's publishing.
+    pub(super) fn note(&self, onward: Onward) {
+        for (_, held) in &mut self.desk.state.lock().held {
+            if self.has(held) {
+                held.onward = held.onward.max(onward);
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Hand {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Hand")
     }
 }

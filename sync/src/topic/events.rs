@@ -4,14 +4,17 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::message::End;
-use super::stamp::{Hop, Stage, Stamp, Step, Trail, Visit};
+use super::chain::{Chain, End};
+use super::stage::Visit;
+use super::stamp::{Hop, Stamp};
+use super::trail::{Label, Step, Trail};
 use crate::job::{Job, TaskId, TaskInfo};
-use crate::time::Time;
+use crate::stats::Loss;
+use crate::time::now;
 use crate::trace::{deadline_nanos, nanos};
 use crate::{__wanted as wanted, __warning as warning};
 
-fn caller() -> TaskInfo {
+pub(super) fn caller() -> TaskInfo {
     Job::with_current(|job| {
         job.map_or_else(|| TaskInfo::foreign(TaskId::foreign()), |job| job.info())
     })
@@ -38,25 +41,33 @@ pub(super) fn publish(topic: &str, stamp: &Stamp) -> u64 {
     id
 }
 
-pub(super) fn receive(visit: &Visit, now: Time) {
-    let stage = &visit.stage;
-    for hop in visit.hop_ids() {
-        tracing::trace!(
-            target: "presync::topic",
-            event = "receive",
-            task.id = stage.task.id(),
-            task.name = stage.task.name(),
-            topic = &*stage.topic,
-            hop,
-            deadline_ns = deadline_nanos(visit.hop.stamp.deadline),
-            queued_ns = nanos(now.since(visit.hop.published)),
-        );
+#[inline]
+pub(super) fn receive(hop: &Hop, stage: &Label) {
+    if hop.id != 0 {
+        receive_as(hop.id, hop, stage);
     }
 }
 
-pub(super) fn sample(topic: &str, hop: &Hop, now: Time) {
+pub(super) fn adopt(visit: &Visit) {
+    visit.hop_ids().for_each(|id| receive_as(id, &visit.hop, &visit.stage.label));
+}
+
+fn receive_as(id: u64, hop: &Hop, stage: &Label) {
+    tracing::trace!(
+        target: "presync::topic",
+        event = "receive",
+        task.id = stage.task.id(),
+        task.name = stage.task.name(),
+        topic = &*stage.topic,
+        hop = id,
+        deadline_ns = deadline_nanos(hop.stamp.deadline),
+        queued_ns = nanos(now().since(hop.published)),
+    );
+}
+
+pub(super) fn sample(topic: &str, hop: &Hop) {
     if hop.id != 0 {
-        let task = caller();
+        let (task, now) = (caller(), now());
         tracing::trace!(
             target: "presync::topic",
             event = "sample",
@@ -69,8 +80,9 @@ pub(super) fn sample(topic: &str, hop: &Hop, now: Time) {
     }
 }
 
+#[inline]
 pub(super) fn handled(visit: &Visit) {
-    let task = &visit.stage.task;
+    let task = &visit.stage.label.task;
     for hop in visit.hop_ids() {
         tracing::trace!(
             target: "presync::topic",
@@ -83,7 +95,7 @@ pub(super) fn handled(visit: &Visit) {
 }
 
 #[cold]
-pub(super) fn miss(trail: &Trail, last: &Stage, end: End, latency: Duration, late: Duration) {
+pub(super) fn miss(trail: &Trail, last: &Label, end: End, latency: Duration, late: Duration) {
     let (chain, longest) = (trail.chain.name(), &trail.longest);
     let (cause, stage, handled) = match longest {
         Step::Source(_) => ("source", None, Duration::ZERO),
@@ -92,8 +104,13 @@ pub(super) fn miss(trail: &Trail, last: &Stage, end: End, latency: Duration, lat
     };
     let (outcome, ended) = match end {
         End::Handled => ("finished", "ended"),
-        End::Stale => ("stale", "was dropped as stale"),
-        End::Cut => ("cancelled", "was cut off"),
+        End::PassedOn => ("finished", "was let go of"),
+        End::Lost(Loss::Stale) => ("stale", "was dropped as stale"),
+        End::Lost(Loss::Cancelled) => ("cancelled", "was cut off"),
+        End::Lost(Loss::Shed) => ("shed", "was shed"),
+        End::Lost(Loss::Refused) => ("refused", "found no subscriber"),
+        End::Lost(Loss::Unpaired) => ("unpaired", "found no partner"),
+        End::Lost(Loss::PushedOut) => ("pushed_out", "was pushed out of the queue"),
     };
     warning!(
         "presync::deadline",
@@ -114,6 +131,37 @@ pub(super) fn miss(trail: &Trail, last: &Stage, end: End, latency: Duration, lat
         handled_ns = nanos(handled),
         "chain {chain:?} missed its deadline by {late:.1?}, and {ended} in {} after {latency:.1?}: {longest}",
         last.task,
+    );
+}
+
+/// A task has published just after it let go of the chain's message, or without adopting it.
+#[cold]
+pub(super) fn broken(chain: &Chain) {
+    if !wanted!("presync::deadline", WARN)
+        || chain.with_state(|state| std::mem::replace(&mut state.broken, true))
+    {
+        return;
+    }
+    let (task, chain) = (caller(), chain.name());
+    tracing::warn!(
+        target: "presync::deadline",
+        event = "chain_broken",
+        task.id = task.id(),
+        task.name = task.name(),
+        chain,
+        "chain {chain:?} ends in {task}, which published without holding its message. To carry the \
+         chain on, keep the `Message` until after `publish`, and `adopt` one that another task received",
+    );
+}
+
+pub(super) fn silent(topic: &str, silence: Duration) {
+    warning!(
+        "presync::deadline",
+        "silent",
+        topic,
+        topic,
+        waited_ns = nanos(silence),
+        "nothing has been published on {topic:?} for {silence:.1?}, and a subscriber depends on it",
     );
 }
 

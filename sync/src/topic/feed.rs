@@ -1,16 +1,20 @@
 //! Publishing from a thread that may take no lock.
 //!
 //! Waking a task and lending it a deadline take locks. So the message goes into a wait-free ring,
-//! and the timer thread, which has the priority for it, publishes it from there.
+//! and the timer thread, which has the priority for it, wakes the feed's **relay**, which publishes
+//! from there.
 
 use std::fmt;
+use std::panic::Location;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use rtrb::{Consumer, Producer, PushError, RingBuffer};
+use rtrb::{Producer, PushError, RingBuffer};
 
+use super::relay::{Relay, Signs};
 use super::{Chain, Topic, TrySendError};
-use crate::time::{Errand, Errands, Progress, errands};
+use crate::time::{Errands, errands};
 
 /// Starts a chain from an audio or driver callback. Made by [`Topic::feed`].
 ///
@@ -18,6 +22,7 @@ use crate::time::{Errand, Errands, Progress, errands};
 /// a feed do all three, so keep those out of the callback.
 pub struct Feed<T> {
     ring: Producer<(Instant, T)>,
+    signs: Arc<Signs>,
     /// After `ring`, so that the relay's last round finds that gone.
     courier: Courier,
 }
@@ -25,21 +30,15 @@ pub struct Feed<T> {
 enum Courier {
     TimerThread(Arc<Errands>),
     /// Virtual time has no timer thread, and no need to avoid locks.
-    Caller(Box<dyn Errand>),
-}
-
-struct Relay<T> {
-    ring: Consumer<(Instant, T)>,
-    topic: Topic<T>,
-    chain: Chain,
+    Caller(Box<dyn Fn() + Send>),
 }
 
 impl<T: Clone + Send + 'static> Topic<T> {
     /// A publisher of `chain`'s first messages, for a thread that may take no lock.
     ///
-    /// The timer thread of the caller's runtime, or else one for the process, passes them to the
-    /// subscribers, and runs their `clone` and `drop`. Up to `capacity` can wait for it. The topic
-    /// stays open until the feed is dropped, or that runtime ends.
+    /// A task on the caller's multi-threaded runtime passes them to the subscribers, under the chain's
+    /// deadline. Anywhere else, the feed has a thread for that. Up to `capacity` messages can wait for
+    /// it. The topic stays open until the feed is dropped, or the caller's runtime ends.
     ///
     /// ```
     /// # use presync_sync::topic::{Chain, Topic};
@@ -57,20 +56,21 @@ impl<T: Clone + Send + 'static> Topic<T> {
     ///
     /// # Panics
     ///
-    /// If `capacity` is 0.
+    /// If `capacity` is 0, or it needs a thread and none can be started.
     #[track_caller]
     pub fn feed(&self, chain: &Chain, capacity: usize) -> Feed<T> {
         assert!(capacity > 0, "a feed of {:?} needs room for at least one message", self.name());
         let (ring, outlet) = RingBuffer::new(capacity);
-        let relay = Box::new(Relay { ring: outlet, topic: self.clone(), chain: chain.clone() });
+        let signs = Arc::<Signs>::default();
+        let relay = Relay::new(self.clone(), chain.clone(), outlet, Arc::clone(&signs));
         let courier = match errands() {
             Some(errands) => {
-                errands.add(relay);
+                errands.add(relay.start(Location::caller()));
                 Courier::TimerThread(errands)
             }
-            None => Courier::Caller(relay),
+            None => Courier::Caller(Box::new(move || while relay.forward() {})),
         };
-        Feed { ring, courier }
+        Feed { ring, signs, courier }
     }
 }
 
@@ -78,23 +78,24 @@ impl<T> Feed<T> {
     /// As [`Topic::start`]. It makes one system call, which does not sleep. Without a
     /// subscriber, the message is dropped later.
     ///
-    /// Fails, with the value, if the feed is full or its runtime has ended.
+    /// Fails, with the value, if the feed is full or its runtime has ended. The chain counts a message
+    /// that finds it full as refused.
     pub fn publish(&mut self, origin: Instant, value: T) -> Result<(), TrySendError<T>> {
-        if self.ring.is_abandoned() {
+        if self.signs.dismissed.load(Relaxed) {
             return Err(TrySendError::Closed(value));
         }
         let pushed = self.ring.push((origin, value));
-        pushed.map_err(|PushError::Full((_, value))| TrySendError::Full(value))?;
+        self.signs.refused.fetch_add(pushed.is_err().into(), Relaxed);
         self.courier.summon();
-        Ok(())
+        pushed.map_err(|PushError::Full((_, value))| TrySendError::Full(value))
     }
 }
 
 impl Courier {
-    fn summon(&mut self) {
+    fn summon(&self) {
         match self {
             Self::TimerThread(errands) => errands.summon(),
-            Self::Caller(relay) => _ = relay.run(),
+            Self::Caller(forward) => forward(),
         }
     }
 }
@@ -102,19 +103,6 @@ impl Courier {
 impl Drop for Courier {
     fn drop(&mut self) {
         self.summon();
-    }
-}
-
-impl<T: Clone + Send> Errand for Relay<T> {
-    fn run(&mut self) -> Progress {
-        let last_round = self.ring.is_abandoned();
-
-        // Those that come meanwhile summon it again, so timers get their turn.
-        for _ in 0..self.ring.slots() {
-            let (origin, value) = self.ring.pop().expect("counted");
-            let _ = self.topic.start(&self.chain, origin, value);
-        }
-        if last_round { Progress::Done } else { Progress::Waiting }
     }
 }
 

@@ -1,18 +1,38 @@
 //! Waiting for one message from each of several topics.
 
 use std::future::poll_fn;
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
+use smallvec::SmallVec;
 use tokio::task::coop;
 
-use super::subscriber::Taken;
-use super::{Message, Subscriber};
+use super::inbox::{Interest, Letter};
+use super::message::Origins;
+use super::pairing::{Head, Lockstep, Pairing};
+use super::stage::{Stage, Visit};
+use super::stamp::{Hop, Stamp};
+use super::subscriber::is_outranked;
+use super::trail::Step;
+use super::watchdog::Watchdog;
+use super::{Message, Subscriber, events};
+use crate::job::Loan;
+use crate::stats::Loss;
+use crate::time::Time;
 
 /// Waits until each subscriber has a message, and takes the oldest of each, as one message. That has
 /// the earliest of their origins and deadlines, and is on all of their chains.
 ///
 /// With subscribers that keep one message, it has the newest of each. `None` once any of the topics
-/// is closed and has none left. Dropping the future loses no message.
+/// is closed and has none left. Dropping the future loses no message that could have been fused.
+///
+/// If one input misses a sample, the others drop theirs, so that later results are of one sample
+/// again. That needs inputs that are on a chain and come at a steady rate, or whose last two results
+/// each had a single origin. To pair inputs of different rates, use [`fuse_within`].
+///
+/// An input that is silent for a second, and for four times as long as it last took, gets a
+/// warning. A [`watchdog`](Subscriber::watchdog) sets another limit, and lets the program react.
 ///
 /// ```
 /// # use presync_sync::topic::{Topic, fuse};
@@ -30,34 +50,130 @@ use super::{Message, Subscriber};
 ///
 /// If `inputs` is an empty slice.
 #[track_caller]
-pub fn fuse<I: Inputs>(mut inputs: I) -> impl Future<Output = Option<Message<I::Values>>> {
+pub fn fuse<I: Inputs>(inputs: I) -> impl Future<Output = Option<Message<I::Values>>> {
+    fuse_by(Pairing::InOrder, inputs)
+}
+
+/// As [`fuse`], but takes messages whose origins are at most `tolerance` apart. Of those that have
+/// come, it takes the nearest. Older ones are dropped, and count as unpaired.
+///
+/// Give a fast input room for the messages that come while a slow one's sample is on its way.
+///
+/// ```
+/// # use presync_sync::topic::{Chain, Topic, fuse_within};
+/// # use std::time::{Duration, Instant};
+/// # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+/// let (start, ms) = (Instant::now(), Duration::from_millis);
+/// let chain = Chain::new("pose", Duration::from_secs(30));
+/// let (turns, frames) = (Topic::new("gyro"), Topic::new("camera"));
+/// let (mut turn, mut frame) = (turns.subscribe(16), frames.subscribe(1));
+/// for at in [0, 5, 10, 15] {
+///     turns.start(&chain, start + ms(at), at).unwrap();
+/// }
+/// frames.start(&chain, start + ms(9), "frame").unwrap();
+///
+/// let both = fuse_within(ms(3), (&mut turn, &mut frame)).await.unwrap();
+/// assert_eq!(*both, (10, "frame"));
+/// assert!(both.origins().eq([start + ms(10), start + ms(9)]));
+/// # });
+/// ```
+///
+/// # Panics
+///
+/// If `inputs` is an empty slice.
+#[track_caller]
+pub fn fuse_within<I: Inputs>(
+    tolerance: Duration,
+    inputs: I,
+) -> impl Future<Output = Option<Message<I::Values>>> {
+    fuse_by(Pairing::Within(tolerance), inputs)
+}
+
+#[track_caller]
+fn fuse_by<I: Inputs>(
+    pairing: Pairing,
+    mut inputs: I,
+) -> impl Future<Output = Option<Message<I::Values>>> {
     let mut count = 0;
     inputs.each(&mut |input| {
         input.begin_wait();
         count += 1;
     });
-    assert!(count > 0, "`fuse` needs at least one subscriber");
+    assert!(count > 0, "a fusion needs at least one subscriber");
     poll_fn(move |cx| {
-        let budget = ready!(coop::poll_proceed(cx));
-        let (mut waits, mut ended) = (false, false);
-        inputs.each(&mut |input| match input.poll_ready(cx) {
-            Poll::Pending => waits = true,
-            Poll::Ready(has_message) => ended |= !has_message,
-        });
-        if waits && !ended {
-            return Poll::Pending;
-        }
-        budget.made_progress();
-        if !ended {
-            let mut turn = None;
-            inputs.each(&mut |input| _ = turn.get_or_insert_with(|| input.poll_turn(cx)));
-            ready!(turn.expect("there is an input"));
-        }
-        Poll::Ready((!ended).then(|| inputs.take()))
+        let paired = ready!(poll_paired(pairing, &mut |visit| inputs.each(visit), cx));
+        Poll::Ready(paired.then(|| inputs.take()))
     })
 }
 
-/// What [`fuse`] takes: a tuple of two to eight `&mut Subscriber`s, for a tuple of values; or a
+/// Visits each input in turn.
+type Each<'a> = dyn FnMut(&mut dyn FnMut(&mut dyn sealed::Input)) + 'a;
+
+/// Whether the first messages of the inputs are to be fused, or else one of them has ended.
+fn poll_paired(pairing: Pairing, each: &mut Each<'_>, cx: &mut Context<'_>) -> Poll<bool> {
+    let mut turn = Poll::Pending;
+    loop {
+        let budget = ready!(coop::poll_proceed(cx));
+        let open = ready!(poll_all(each, cx.waker()));
+        budget.made_progress();
+        if !open {
+            return Poll::Ready(false);
+        } else if turn.is_pending() {
+            let mut first = None;
+            each(&mut |input| _ = first.get_or_insert_with(|| input.poll_turn(cx)));
+            turn = Poll::Ready(ready!(first.expect("there is an input")));
+        }
+        let mut stale = false;
+        each(&mut |input| stale |= input.skip_one_stale());
+        if !stale && pin_partners(pairing, each) {
+            return Poll::Ready(true);
+        }
+    }
+}
+
+/// Waits until every input has a message, and says whether none has ended instead.
+fn poll_all(each: &mut Each<'_>, waker: &Waker) -> Poll<bool> {
+    loop {
+        let (mut empty, mut ended) = (0_usize, false);
+        each(&mut |input| match input.poll_ready(Some((waker, Interest::Closing))) {
+            Poll::Pending => empty += 1,
+            Poll::Ready(has_message) => ended |= !has_message,
+        });
+        if ended || empty == 0 {
+            return Poll::Ready(!ended);
+        }
+        // Any one will do. With the middle one, each wake finds about half of the rest come too.
+        let (mut ahead, mut waits) = (Some(empty / 2), false);
+        each(&mut |input| {
+            if ahead.is_some() && input.poll_ready(None).is_pending() {
+                waits = ahead == Some(0) && input.wait(waker);
+                ahead = ahead.and_then(|ahead| ahead.checked_sub(1));
+            }
+        });
+        if waits {
+            return Poll::Pending;
+        }
+    }
+}
+
+/// Pins the first message of every input, if they belong together. If not, drops the outdated ones.
+fn pin_partners(pairing: Pairing, each: &mut Each<'_>) -> bool {
+    let mut heads = SmallVec::<[Head; 8]>::new();
+    each(&mut |input| heads.push(input.pin()));
+    let outdated = pairing.outdated(&heads);
+    let (paired, mut rest) = (!heads.iter().any(&outdated), heads.iter());
+    let mut learned = None;
+    each(&mut |input| match rest.next() {
+        _ if paired => {
+            let lockstep = input.lockstep();
+            *lockstep = *learned.get_or_insert_with(|| lockstep.after(&heads));
+        }
+        head => input.unpin(head.is_some_and(&outdated)),
+    });
+    paired
+}
+
+/// What [`fuse`] and [`fuse_within`] take: a tuple of two to eight `&mut Subscriber`s, for a tuple of values; or a
 /// `&mut` slice of subscribers, for a `Vec`.
 pub trait Inputs {
     /// One value from each subscriber.
@@ -70,45 +186,102 @@ pub trait Inputs {
 }
 
 mod sealed {
-    use super::{Context, Poll};
+    use super::{Context, Head, Interest, Lockstep, Poll, Waker};
 
     /// A subscriber of any type. Nobody else can name this, and so implement `Inputs`.
     pub trait Input {
         fn begin_wait(&mut self);
-        fn poll_ready(&mut self, cx: &Context<'_>) -> Poll<bool>;
+        fn poll_ready(&mut self, waker: Option<(&Waker, Interest)>) -> Poll<bool>;
+        /// Has `waker` woken by its next message, or says that this has come.
+        fn wait(&mut self, waker: &Waker) -> bool;
         fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()>;
+        fn skip_one_stale(&mut self) -> bool;
+        /// For one that has a message.
+        fn pin(&mut self) -> Head;
+        fn unpin(&mut self, outdated: bool);
+        fn lockstep(&mut self) -> &mut Lockstep;
     }
 }
 
 impl<T> sealed::Input for Subscriber<T> {
     fn begin_wait(&mut self) {
         Subscriber::begin_wait(self);
+        self.lockstep();
     }
 
-    fn poll_ready(&mut self, cx: &Context<'_>) -> Poll<bool> {
-        Subscriber::poll_ready(self, Some(cx.waker()))
+    fn poll_ready(&mut self, waker: Option<(&Waker, Interest)>) -> Poll<bool> {
+        self.inbox.poll_ready(waker)
+    }
+
+    fn wait(&mut self, waker: &Waker) -> bool {
+        self.stage().wait();
+        self.inbox.poll_ready(Some((waker, Interest::Message))).is_pending()
     }
 
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        Subscriber::poll_turn(self, cx)
+        Subscriber::poll_turn(self, is_outranked(), cx)
+    }
+
+    fn skip_one_stale(&mut self) -> bool {
+        Subscriber::skip_one_stale(self)
+    }
+
+    fn pin(&mut self) -> Head {
+        let head = self.inbox.pin().expect("only its subscriber takes its last message");
+        Head { period: head.period.into_iter().chain(self.lockstep().period).min(), ..head }
+    }
+
+    fn unpin(&mut self, outdated: bool) {
+        if !self.inbox.lose_if(Loss::Unpaired, |_| outdated) {
+            self.inbox.unpin();
+        }
+    }
+
+    fn lockstep(&mut self) -> &mut Lockstep {
+        self.lockstep.get_or_insert_with(|| {
+            self.inbox.watch(Watchdog::for_fusion(&self.inbox.topic));
+            Lockstep::default()
+        })
     }
 }
 
 /// The inputs taken so far.
 #[derive(Default)]
-struct Fused(Option<Taken>);
+struct Fused {
+    hops: SmallVec<[(Hop, Arc<Stage>); 8]>,
+    loan: Option<Loan>,
+}
 
 impl Fused {
     fn take<T>(&mut self, input: &mut Subscriber<T>) -> T {
-        let (value, taken) = input.take();
-        self.0 = self.0.take().into_iter().chain([taken]).reduce(Taken::fuse);
+        let Letter { value, hop, loan } = input.take().expect("its message is pinned");
+        events::receive(&hop, &input.stage().label);
+        self.hops.push((hop, Arc::clone(input.stage())));
+        match (&mut self.loan, loan) {
+            (Some(ours), Some(theirs)) => ours.merge(theirs),
+            (ours @ None, theirs) => *ours = theirs,
+            (Some(_), None) => {}
+        }
         value
     }
 
+    /// One message for the inputs, whose handling could begin when the last of them came.
     fn message<V>(take_all: impl FnOnce(&mut Self) -> V) -> Message<V> {
         let mut fused = Self::default();
         let values = take_all(&mut fused);
-        fused.0.expect("there is an input").into_message(values)
+        let Self { hops, loan } = fused;
+        let (last, stage) = hops.iter().max_by_key(|it| it.0.published).expect("there is an input");
+        let (published, mut stamp): (Time, Stamp) = (last.published, Stamp::nothing());
+        for (hop, _) in &hops {
+            let waited = published.since(hop.published);
+            stamp.add(&hop.stamp, || Step::Fusion { stage: Arc::clone(&stage.label), waited });
+        }
+        stamp.trails.merge();
+        let mut visit = Visit::new(Hop { stamp, published, id: last.id }, stage);
+        visit.fused.extend(hops.iter().map(|it| it.0.id).filter(|id| ![0, last.id].contains(id)));
+        let mut message = Message::handled(values, visit, loan);
+        message.inputs = Origins::from_iter(hops.iter().map(|it| it.0.stamp.origin));
+        message
     }
 }
 

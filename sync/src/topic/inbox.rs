@@ -1,16 +1,21 @@
-//! One subscriber's queue, and the deadline that it lends to the subscriber's task.
+//! One subscriber's queue.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use super::Chain;
-use super::desk::Handler;
-use super::stamp::Hop;
+use super::chain::End;
+use super::flights::Watch;
+use super::pairing::{Head, Rhythm};
+use super::stage::Stage;
+use super::stamp::{Hop, Stamp};
+use super::watchdog::Watchdog;
 use crate::job::{Effect, Effects, Loan};
-use crate::stats::ChainSample;
+use crate::stats::Loss;
 use crate::sys::Lock;
-use crate::time::Time;
+use crate::time::{Time, now};
 
 pub(super) struct Inbox<T> {
     pub topic: Arc<str>,
@@ -21,90 +26,121 @@ pub(super) struct Inbox<T> {
 pub(super) struct Letter<T> {
     pub value: T,
     pub hop: Hop,
+    pub loan: Option<Loan>,
 }
 
 /// Which chains a subscriber's messages are on.
-#[derive(Clone)]
 pub(super) enum Route {
     Follow,
-    Branch(Option<Chain>),
+    Branch(Chain),
+    Background,
 }
 
 /// How the subscriber last took a message.
-enum Reader {
+pub(super) enum Reader {
     Unknown,
     /// With `latest`, so chains do not come here.
     Samples,
-    Receives(Handler),
+    Receives(Arc<Stage>),
+}
+
+/// What a waiting subscriber is to be woken for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interest {
+    Message,
+    Closing,
+}
+
+/// Whether a message may go in after others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Age {
+    New,
+    /// It is a latched topic's last value, which any message that has come meanwhile replaces.
+    Kept,
 }
 
 struct State<T> {
     letters: VecDeque<Letter<T>>,
-    /// Each deadline in `letters` that no earlier one comes after. The first is the earliest.
-    deadlines: VecDeque<Time>,
-    loan: Loan,
+    /// A fusion has chosen the first letter, which is then not pushed out and takes no room.
+    pinned: bool,
     route: Route,
     reader: Reader,
-    waker: Option<Waker>,
+    waker: Option<(Waker, Interest)>,
+    rhythm: Rhythm,
+    watchdog: Option<Arc<Watchdog>>,
     lost: u64,
     closed: bool,
+    abandoned: bool,
 }
+
+/// A letter that is to be counted and dropped outside the lock.
+type Lost<T> = (Letter<T>, Option<Arc<Stage>>);
 
 impl<T> Inbox<T> {
     #[track_caller]
     pub(super) fn new(topic: Arc<str>, capacity: usize) -> Self {
         assert!(capacity > 0, "a subscriber of {topic:?} must keep at least one message");
-        let (mut letters, mut deadlines) = (VecDeque::new(), VecDeque::new());
-        let room = letters.try_reserve_exact(capacity).and(deadlines.try_reserve_exact(capacity));
+        let mut letters = VecDeque::new();
+        let room = letters.try_reserve_exact(capacity.saturating_add(1));
         assert!(room.is_ok(), "there is no memory to keep {capacity} messages of {topic:?}");
         let state = State {
             letters,
-            deadlines,
-            loan: Loan::NONE,
+            pinned: false,
             route: Route::Follow,
             reader: Reader::Unknown,
             waker: None,
+            rhythm: Rhythm::default(),
+            watchdog: None,
             lost: 0,
             closed: false,
+            abandoned: false,
         };
         Self { topic, capacity, state: Lock::new(state) }
     }
 
-    /// Makes a change, and brings what the task inherits up to date. Messages and handlers must be
-    /// returned, to be dropped outside the lock.
+    /// Messages and stages must be returned, to be dropped outside the lock.
+    #[inline]
     fn change<R>(&self, change: impl FnOnce(&mut State<T>, &mut Effects) -> R) -> R {
-        Effects::after(|effects| {
-            let state = &mut *self.state.lock();
-            let result = change(state, effects);
-            let earliest = state.deadlines.front().copied().unwrap_or(Time::NEVER);
-            state.loan.set_deadline(earliest, effects);
-            result
-        })
+        Effects::after(|effects| change(&mut self.state.lock(), effects))
     }
 
     /// Adds a message, in place of the oldest if there is no room. Says whether the subscriber
     /// follows the message's chains.
-    pub(super) fn put(&self, letter: Letter<T>) -> bool {
-        let (follows, lost) = self.change(|state, effects| {
-            if state.closed {
-                return (false, Err(letter));
+    #[inline]
+    pub(super) fn put(&self, value: T, hop: &Hop, age: Age) -> bool {
+        let put = self.change(|state, effects| {
+            if state.abandoned || (age == Age::Kept && state.rhythm.has_begun()) {
+                return Err(value);
             }
-            let oldest = (state.letters.len() == self.capacity).then(|| state.pop()).flatten();
-            let lost = oldest.map(|oldest| state.lose(oldest));
-            state.push(letter);
-            state.waker.take().into_iter().for_each(|waker| effects.push(Effect::Wake(waker)));
-            (state.follows(), Ok(lost))
+            state.rhythm.beat(hop.stamp.origin);
+            state.watchdog.as_ref().inspect(|watchdog| watchdog.hear(hop.published));
+            let hop = Hop { stamp: state.stamp_for(hop), ..*hop };
+            let loan = state.lend(&hop.stamp, hop.published, effects);
+            let lost = state.make_room(self.capacity - 1, effects);
+            state.letters.push_back(Letter { value, hop, loan });
+            if let Some((waker, _)) = state.waker.take_if(|waker| waker.1 == Interest::Message) {
+                effects.push(Effect::Wake(waker));
+            }
+            Ok((state.follows(), lost))
         });
-        if let Ok(Some((letter, handler))) = lost {
-            letter.count_lost(handler.as_ref());
+        put.is_ok_and(|(follows, lost)| {
+            self.count(lost, Loss::PushedOut);
+            follows
+        })
+    }
+
+    #[inline]
+    fn count(&self, lost: Option<Lost<T>>, loss: Loss) {
+        if let Some((letter, stage)) = lost {
+            Stage::lose(stage.as_ref(), letter.hop, loss, &self.topic);
         }
-        follows
     }
 
     /// Whether there is a message, or never will be one. If neither, `waker` is woken when that
     /// changes.
-    pub(super) fn poll_ready(&self, waker: Option<&Waker>) -> Poll<bool> {
-        let mut waker = waker.cloned();
+    #[inline]
+    pub(super) fn poll_ready(&self, waker: Option<(&Waker, Interest)>) -> Poll<bool> {
+        let mut waker = waker.map(|(waker, interest)| (waker.clone(), interest));
         let mut state = self.state.lock();
         if !state.letters.is_empty() || state.closed {
             return Poll::Ready(!state.letters.is_empty());
@@ -115,147 +151,207 @@ impl<T> Inbox<T> {
         Poll::Pending
     }
 
-    /// Takes the oldest message, with a loan of its deadline that begins before the queue's ends.
-    pub(super) fn take(&self, handler: &Handler) -> Option<(Letter<T>, Loan)> {
-        self.change(|state, effects| {
-            let (letter, mut loan) = (state.pop()?, Loan::NONE);
-            loan.set_borrower(handler.job.as_ref(), effects);
-            loan.set_deadline(letter.hop.stamp.deadline, effects);
-            Some((letter, loan))
+    /// Takes the oldest message, and says whether it was the last.
+    #[inline]
+    pub(super) fn take(&self) -> Option<(Letter<T>, bool)> {
+        let mut state = self.state.lock();
+        Some((state.pop()?, state.letters.is_empty()))
+    }
+
+    /// Loses the oldest message, if `is_lost` holds for it. Says whether it did.
+    pub(super) fn lose_if(&self, loss: Loss, is_lost: impl FnOnce(&Stamp) -> bool) -> bool {
+        let lost = self.change(|state, effects| {
+            state.letters.front().filter(|oldest| is_lost(&oldest.hop.stamp))?;
+            let oldest = state.pop()?;
+            Some(state.lose(oldest, effects))
+        });
+        let did = lost.is_some();
+        self.count(lost, loss);
+        did
+    }
+
+    /// Counts a message that was taken, and then found stale.
+    pub(super) fn lose_stale(&self, letter: Letter<T>) {
+        let lost = self.change(|state, effects| state.lose(letter, effects));
+        self.count(Some(lost), Loss::Stale);
+    }
+
+    /// Describes the oldest message, and keeps it there until it is taken, lost or unpinned.
+    pub(super) fn pin(&self) -> Option<Head> {
+        let state = &mut *self.state.lock();
+        let Hop { stamp, published, .. } = &state.letters.front()?.hop;
+        state.pinned = true;
+        Some(Head {
+            origin: stamp.origin,
+            published: *published,
+            next: state.letters.get(1).map(|next| next.hop.stamp.origin),
+            period: state.rhythm.period().filter(|_| !stamp.trails.is_empty()),
+            has_room: state.letters.len() < self.capacity,
+            is_background: matches!(state.route, Route::Background),
         })
     }
 
-    /// Takes the oldest message if it was due before `now`, and counts it as lost.
-    pub(super) fn take_stale(&self, now: Time) -> Option<Letter<T>> {
-        self.change(|state, _| {
-            state.letters.front().filter(|oldest| oldest.hop.stamp.deadline < now)?;
-            state.lost += 1;
-            state.pop()
-        })
+    pub(super) fn unpin(&self) {
+        let lost = self.change(|state, effects| {
+            state.pinned = false;
+            state.make_room(self.capacity, effects)
+        });
+        self.count(lost, Loss::PushedOut);
     }
 
     /// Takes the newest message, and loses the others.
     pub(super) fn take_newest(&self) -> Option<Letter<T>> {
-        let (older, _reader) = self.change(|state, effects| {
-            state.loan.set_borrower(None, effects);
-            let reader = state.reset(|state| std::mem::replace(&mut state.reader, Reader::Samples));
-            (state.letters.len().saturating_sub(1), reader)
-        });
         // Counted beforehand, so that a fast publisher cannot keep this going.
-        for _ in 0..older {
-            let lost = self.change(|state, _| state.pop().map(|oldest| state.lose(oldest)));
-            drop(lost);
+        for _ in 1..self.len() {
+            self.lose_if(Loss::PushedOut, |_| true);
         }
-        self.change(|state, _| state.pop())
+        self.state.lock().pop()
     }
 
-    /// From now on, the handler inherits from the queue.
-    pub(super) fn lend_to(&self, handler: &Handler) {
-        drop(self.change(|state, effects| {
-            state.loan.set_borrower(handler.job.as_ref(), effects);
-            std::mem::replace(&mut state.reader, Reader::Receives(handler.clone()))
-        }));
+    pub(super) fn set_reader(&self, reader: Reader) {
+        self.reset(|state| std::mem::replace(&mut state.reader, reader), false);
     }
 
     pub(super) fn set_route(&self, route: Route) {
-        self.change(|state, _| state.reset(|state| state.route = route));
+        self.reset(|state| std::mem::replace(&mut state.route, route), true);
+    }
+
+    /// Changes a setting, and treats the queued messages as if they had come after that.
+    fn reset<R>(&self, change: impl FnOnce(&mut State<T>) -> R, reroutes: bool) {
+        let mut replaced: Vec<Hop> = Vec::new();
+        let (ends_chains, _old) = self.change(|state, effects| {
+            let (followed, old) = (state.follows(), change(state));
+            let mut letters = std::mem::take(&mut state.letters);
+            let now = if letters.is_empty() { Time::DAWN } else { now() };
+            for Letter { hop, loan, .. } in &mut letters {
+                if reroutes || matches!(state.reader, Reader::Samples) {
+                    let stamp = if reroutes {
+                        state.stamp_for(hop)
+                    } else {
+                        Stamp::unchained(hop.stamp.origin, hop.stamp.deadline)
+                    };
+                    replaced.push(Hop { stamp: std::mem::replace(&mut hop.stamp, stamp), ..*hop });
+                } else {
+                    hop.stamp.trails.watch();
+                }
+                let old = std::mem::replace(loan, state.lend(&hop.stamp, now, effects));
+                old.into_iter().for_each(|mut loan| loan.end(effects));
+            }
+            state.letters = letters;
+            (followed && !state.follows(), old)
+        });
+        for hop in replaced.into_iter().filter(|_| ends_chains) {
+            hop.end_before_any_stage(End::Handled, &self.topic);
+        }
+    }
+
+    /// Gives it a watchdog. One without a handler does not replace another.
+    pub(super) fn watch(&self, watchdog: Arc<Watchdog>) {
+        let mut state = self.state.lock();
+        if watchdog.has_handler() || (state.watchdog.is_none() && !state.closed) {
+            let _old = state.watchdog.replace(watchdog);
+            drop(state);
+        }
     }
 
     pub(super) fn len(&self) -> usize {
         self.state.lock().letters.len()
     }
 
-    /// For a message that was taken, and then found stale.
-    pub(super) fn count_stale(&self) {
-        self.state.lock().lost += 1;
-    }
-
     pub(super) fn lost(&self) -> u64 {
         self.state.lock().lost
     }
 
-    /// No more messages will come.
+    /// No more messages will be published.
     pub(super) fn close(&self) {
-        self.change(|state, effects| {
+        drop(self.change(|state, effects| {
             state.closed = true;
-            state.waker.take().into_iter().for_each(|waker| effects.push(Effect::Wake(waker)));
-        });
+            state.waker.take().into_iter().for_each(|waker| effects.push(Effect::Wake(waker.0)));
+            state.watchdog.take_if(|watchdog| !watchdog.has_handler())
+        }));
     }
 
     /// The subscriber has gone.
     pub(super) fn abandon(&self) {
-        let (letters, reader, _waker) = self.change(|state, effects| {
-            state.closed = true;
-            state.loan.set_borrower(None, effects);
-            let reader = std::mem::replace(&mut state.reader, Reader::Unknown);
-            (std::mem::take(&mut state.letters), reader, state.waker.take())
-        });
-        letters.iter().for_each(|letter| letter.count_lost(reader.handler()));
+        let mut state = self.state.lock();
+        state.abandoned = true;
+        let reader = std::mem::replace(&mut state.reader, Reader::Unknown);
+        let (letters, _others) =
+            (std::mem::take(&mut state.letters), (state.waker.take(), state.watchdog.take()));
+        drop(state);
+        for letter in letters {
+            Stage::lose(reader.stage(), letter.hop, Loss::Cancelled, &self.topic);
+        }
     }
 }
 
 impl<T> State<T> {
-    fn push(&mut self, mut letter: Letter<T>) {
-        let Hop { stamp, published, .. } = &mut letter.hop;
-        if let Route::Branch(chain) = &self.route {
-            stamp.branch(chain.as_ref(), *published);
+    /// A message's stamp in this queue.
+    #[inline]
+    fn stamp_for(&self, Hop { stamp, published, .. }: &Hop) -> Stamp {
+        let watch = match self.reader {
+            Reader::Unknown => Watch::Unwatched,
+            Reader::Receives(_) => Watch::Watched,
+            Reader::Samples => return Stamp::unchained(stamp.origin, self.deadline_for(stamp)),
+        };
+        match &self.route {
+            Route::Follow => stamp.copy(watch),
+            Route::Branch(chain) => stamp.branch(chain, *published, watch),
+            Route::Background => Stamp::unchained(stamp.origin, Time::NEVER),
         }
-        if matches!(self.reader, Reader::Samples) {
-            stamp.trails.clear();
-        }
-        while self.deadlines.back().is_some_and(|&last| last > stamp.deadline) {
-            self.deadlines.pop_back();
-        }
-        self.deadlines.push_back(stamp.deadline);
-        self.letters.push_back(letter);
     }
 
-    fn pop(&mut self) -> Option<Letter<T>> {
-        let letter = self.letters.pop_front()?;
-        if self.deadlines.front() == Some(&letter.hop.stamp.deadline) {
-            self.deadlines.pop_front();
+    fn deadline_for(&self, stamp: &Stamp) -> Time {
+        let length: Duration = match &self.route {
+            Route::Follow => return stamp.deadline,
+            Route::Branch(chain) => chain.deadline(),
+            Route::Background => Duration::MAX,
+        };
+        stamp.origin + length
+    }
+
+    #[inline]
+    fn lend(&self, stamp: &Stamp, now: Time, effects: &mut Effects) -> Option<Loan> {
+        if stamp.deadline.is_never() {
+            return None;
         }
-        Some(letter)
+        Some(self.reader.stage()?.loans.as_ref()?.add(stamp.dues(), now, effects))
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Option<Letter<T>> {
+        self.pinned = false;
+        self.letters.pop_front()
+    }
+
+    /// Pushes out the oldest letter if there are more than `most`.
+    #[inline]
+    fn make_room(&mut self, most: usize, effects: &mut Effects) -> Option<Lost<T>> {
+        let first = usize::from(self.pinned);
+        if self.letters.len() <= most + first {
+            return None;
+        }
+        let oldest = self.letters.remove(first)?;
+        Some(self.lose(oldest, effects))
     }
 
     fn follows(&self) -> bool {
         matches!(self.route, Route::Follow) && !matches!(self.reader, Reader::Samples)
     }
 
-    /// Changes a setting, and treats the queued messages as if they had come after that.
-    fn reset<R>(&mut self, change: impl FnOnce(&mut Self) -> R) -> R {
-        let followed = self.follows();
-        let result = change(self);
-        self.deadlines.clear();
-        for _ in 0..self.letters.len() {
-            let letter = self.letters.pop_front().expect("counted");
-            if followed && !self.follows() {
-                letter.hop.stamp.end_unfollowed(letter.hop.published);
-            }
-            self.push(letter);
-        }
-        result
-    }
-
-    fn lose(&mut self, letter: Letter<T>) -> (Letter<T>, Option<Handler>) {
+    fn lose(&mut self, mut letter: Letter<T>, effects: &mut Effects) -> Lost<T> {
         self.lost += 1;
-        (letter, self.reader.handler().cloned())
+        letter.loan.iter_mut().for_each(|loan| loan.end(effects));
+        (letter, self.reader.stage().cloned())
     }
 }
 
 impl Reader {
-    fn handler(&self) -> Option<&Handler> {
+    #[inline]
+    fn stage(&self) -> Option<&Arc<Stage>> {
         match self {
-            Self::Receives(handler) => Some(handler),
+            Self::Receives(stage) => Some(stage),
             Self::Unknown | Self::Samples => None,
-        }
-    }
-}
-
-impl<T> Letter<T> {
-    fn count_lost(&self, handler: Option<&Handler>) {
-        for trail in &self.hop.stamp.trails {
-            trail.chain.record(ChainSample::Lost, handler.and_then(Handler::host));
         }
     }
 }

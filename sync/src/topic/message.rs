@@ -5,18 +5,23 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::desk::{Handler, Held};
+use smallvec::SmallVec;
+
+use super::chain::End;
+use super::desk::{Held, Onward};
 use super::events;
-use super::stamp::{Stage, Stamp, Visit};
-use crate::job::{Effects, Host, Job, Loan};
+use super::stage::{Stage, Visit};
+use super::stamp::Stamp;
+use crate::job::{Effects, Loan, Outcome};
+use crate::stats::Loss;
 use crate::time::{Deadline, Time, now};
 
 /// A received value, which it dereferences to.
 ///
-/// While it lives, the task that received it runs under its deadline, and what that task publishes
-/// carries its origin, its deadline and its chains. So keep it until the result is published, and
-/// no longer: `*subscriber.recv().await?` lets go at once, and one that is stored keeps its task
-/// urgent. To keep the value, [`split`](Message::split) it off.
+/// While it lives, the task that received it runs under its deadline until that passes, and what
+/// that task publishes carries its origin, its deadline and its chains. So keep it until the result
+/// is published, and no longer: `*subscriber.recv().await?` lets go at once, and one that is kept
+/// past its deadline is a miss. To keep the value, [`split`](Message::split) it off.
 ///
 /// A task that holds several runs under the earliest deadline, and carries all of them on, at a cost
 /// for each. Scopes that run side by side in one task keep theirs apart.
@@ -25,26 +30,33 @@ pub struct Message<T> {
     value: T,
     origin: Time,
     deadline: Time,
+    /// Empty unless it is the result of a fusion.
+    pub(super) inputs: Origins,
     /// `None` if it was only sampled.
     handling: Option<Handling>,
 }
 
+pub(super) type Origins = SmallVec<[Time; 8]>;
+
 struct Handling {
-    handler: Handler,
+    stage: Arc<Stage>,
     slot: usize,
     /// It ends after the accounts, for a task that loses its deadline may lose its core too.
-    loan: Loan,
+    loan: Option<Loan>,
 }
 
 impl<T> Message<T> {
-    pub(super) fn handled(value: T, visit: Visit, loan: Loan, handler: Handler) -> Self {
-        let Stamp { origin, deadline, .. } = visit.hop.stamp;
-        let handling = Handling { slot: handler.put(visit, false), handler, loan };
-        Self { value, origin, deadline, handling: Some(handling) }
+    #[inline]
+    pub(super) fn handled(value: T, visit: Visit, loan: Option<Loan>) -> Self {
+        let (Stamp { origin, deadline, .. }, stage) = (&visit.hop.stamp, Arc::clone(&visit.stage));
+        let (origin, deadline) = (*origin, *deadline);
+        loan.as_ref().inspect(|loan| Effects::after(|effects| loan.begin(effects)));
+        let handling = Handling { slot: stage.desk.put(visit, Onward::Nothing), stage, loan };
+        Self { value, origin, deadline, inputs: Origins::new(), handling: Some(handling) }
     }
 
-    pub(super) fn sampled(value: T, stamp: &Stamp) -> Self {
-        Self { value, origin: stamp.origin, deadline: stamp.deadline, handling: None }
+    pub(super) fn sampled(value: T, &Stamp { origin, deadline, .. }: &Stamp) -> Self {
+        Self { value, origin, deadline, inputs: Origins::new(), handling: None }
     }
 
     /// When its data came into being. After a fusion, that of the oldest input with a deadline, if
@@ -53,12 +65,22 @@ impl<T> Message<T> {
         self.origin.instant()
     }
 
+    /// The origin of each input of the fusion that made it, in the order of the inputs. Any other
+    /// message gives its own.
+    pub fn origins(&self) -> impl ExactSizeIterator<Item = Instant> {
+        let own = std::slice::from_ref(&self.origin);
+        if self.inputs.is_empty() { own } else { &self.inputs }
+            .iter()
+            .map(|origin| origin.instant())
+    }
+
     /// When it is due at the end of its chain. `None` if it is background work.
     pub fn deadline(&self) -> Option<Deadline> {
         (!self.deadline.is_never()).then(|| self.deadline.into())
     }
 
     /// The value, and the rest of the message, which goes on being handled until it is dropped.
+    /// Give the rest a name: `_` drops it at once, which ends its chain, with a warning.
     ///
     /// ```
     /// # use presync_sync::topic::{Subscriber, Topic};
@@ -71,8 +93,8 @@ impl<T> Message<T> {
     /// }
     /// ```
     pub fn split(self) -> (T, Message<()>) {
-        let Self { value, origin, deadline, handling } = self;
-        (value, Message { value: (), origin, deadline, handling })
+        let Self { value, origin, deadline, inputs, handling } = self;
+        (value, Message { value: (), origin, deadline, inputs, handling })
     }
 
     /// Makes the calling task the one that handles it, in place of the one that received it.
@@ -93,57 +115,50 @@ impl<T> Message<T> {
     /// ```
     pub fn adopt(&mut self) {
         let Some(handling) = &mut self.handling else { return };
-        let Held { mut visit, passed_on, .. } = handling.handler.remove(handling.slot);
-        let handler = Handler::current();
+        let stage = Stage::current(&handling.stage.label.topic);
+        let Held { mut visit, onward, .. } = handling.stage.desk.remove(handling.slot);
         quietly(|| events::handled(&visit));
-        visit.stage =
-            Arc::new(Stage { task: handler.task(), topic: Arc::clone(&visit.stage.topic) });
-        quietly(|| events::receive(&visit, now()));
-        (handling.slot, handling.handler) = (handler.put(visit, passed_on), handler);
-        Effects::after(|effects| {
-            handling.loan.set_borrower(handling.handler.job.as_ref(), effects)
-        });
+        visit.stage = Arc::clone(&stage);
+        quietly(|| events::adopt(&visit));
+        let loans = stage.loans.as_ref().filter(|_| !visit.hop.stamp.deadline.is_never());
+        let dues: SmallVec<[_; 4]> = visit.hop.stamp.dues().collect();
+        (handling.slot, handling.stage) = (stage.desk.put(visit, onward), Arc::clone(&stage));
+        handling.loan =
+            loans.map(|loans| Effects::after(|effects| loans.add(dues, now(), effects)));
     }
 }
 
 impl Drop for Handling {
+    #[inline]
     fn drop(&mut self) {
-        let Held { visit, passed_on, .. } = self.handler.remove(self.slot);
-        events::handled(&visit);
-        if !passed_on && !visit.hop.stamp.trails.is_empty() {
-            // An aborted task of ours is dropped outside its polls.
-            let cut_off =
-                |job: &Arc<Job>| job.host().is_some_and(|host| host.is_cut_off(job.root()));
-            let aborted =
-                self.handler.job.as_ref().is_some_and(cut_off) && !self.handler.is_current();
-            let end = if aborted || std::thread::panicking() { End::Cut } else { End::Handled };
-            end_chains(&visit, end, self.handler.host());
+        let Held { visit, onward, .. } = self.stage.desk.remove(self.slot);
+        quietly(|| events::handled(&visit));
+        visit.end(|visit| end_of(visit, onward));
+    }
+}
+
+/// What has become of a message that is being dropped.
+fn end_of(Visit { hop, stage, .. }: &Visit, onward: Onward) -> End {
+    match (onward, Outcome::of_dropped_task()) {
+        (Onward::PassedOn, _) => End::PassedOn,
+        (_, Some(Outcome::Shed)) => End::Lost(Loss::Shed),
+        (_, Some(Outcome::Cancelled)) => End::Lost(Loss::Cancelled),
+        _ if std::thread::panicking() => End::Lost(Loss::Cancelled),
+        (Onward::Refused, _) => End::Lost(Loss::Refused),
+        (Onward::Nothing, _) => {
+            match hop.stamp.trails.first().map(|trail| &trail.chain) {
+                Some(chain) if stage.desk.caller_forgot_to_adopt() => events::broken(chain),
+                chain => stage.desk.set_ended(chain.cloned()),
+            }
+            End::Handled
         }
     }
 }
 
-/// A subscriber's panic must not leave a message without its place on a desk.
+/// A subscriber's panic must not leave a message without its place on a desk, or uncounted.
+#[inline]
 fn quietly(event: impl FnOnce()) {
     let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(event));
-}
-
-/// Why a message goes no further.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum End {
-    Handled,
-    Stale,
-    /// Its task was aborted, or panicked.
-    Cut,
-}
-
-/// Counts the message in each of its chains, and reports those that are late.
-pub(super) fn end_chains(visit: &Visit, end: End, host: Option<&Arc<dyn Host>>) {
-    let now = now();
-    for trail in &visit.stamp_at(now).trails {
-        if let Some(tardiness) = trail.count(end == End::Handled, now, host) {
-            events::miss(trail, &visit.stage, end, now.since(trail.origin), tardiness);
-        }
-    }
 }
 
 impl<T> Deref for Message<T> {

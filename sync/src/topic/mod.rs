@@ -1,7 +1,7 @@
 //! Publish and subscribe, with deadlines that run from a sensor to an actuator.
 //!
 //! A source [starts](Topic::start) a [`Chain`] with a message. Whoever receives it runs under the
-//! chain's deadline for as long as it keeps the [`Message`], and what it publishes meanwhile
+//! chain's deadline while it keeps the [`Message`] and that is on time, and what it publishes meanwhile
 //! carries the chain on. The chain ends at a stage that passes it to nobody, and is counted there.
 //!
 //! ```
@@ -33,25 +33,34 @@
 //! executors each stage needs such a scope, which is how it is told from its thread's other tasks.
 
 mod chain;
-mod desk;
+pub(crate) mod desk;
 mod events;
 mod feed;
+mod flights;
 mod fuse;
 mod inbox;
 #[cfg(all(test, presync_loom))]
 mod loom_tests;
 mod message;
+mod pairing;
 mod publisher;
+mod relay;
+mod stage;
 mod stamp;
 mod subscriber;
+mod trail;
+mod watchdog;
 
-pub use chain::Chain;
+pub use chain::{Chain, ChainMiss};
 pub use feed::Feed;
-pub use fuse::{Inputs, fuse};
+pub use fuse::{Inputs, fuse, fuse_within};
 pub use message::Message;
-pub use publisher::Topic;
+pub use publisher::{Topic, WeakTopic};
 pub use subscriber::Subscriber;
 #[doc(no_inline)]
 pub use tokio::sync::mpsc::error::{SendError, TryRecvError, TrySendError};
 
+pub use watchdog::Silence;
+
+pub use crate::job::MissPolicy;
 pub use crate::stats::ChainStats;

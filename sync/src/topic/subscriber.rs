@@ -3,44 +3,58 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker, ready};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures_core::Stream;
 use tokio::task::coop;
 
-use super::desk::Handler;
-use super::inbox::{Inbox, Letter, Route};
-use super::message::{End, end_chains};
-use super::publisher::Shared;
-use super::stamp::{Stage, Visit};
+use super::inbox::{Inbox, Interest, Letter, Reader, Route};
+use super::pairing::Lockstep;
+use super::publisher::Subscription;
+use super::stage::{Stage, Visit};
+use super::stamp::Stamp;
+use super::watchdog::{Silence, Watchdog};
 use super::{Chain, Message, TryRecvError, events};
-use crate::job::{Job, Loan};
+use crate::job::Job;
+use crate::stats::Loss;
 use crate::time::now;
 
 /// Keeps the newest messages of a topic, and gives them out oldest first. It is a `Stream` too.
 ///
 /// From its first [`recv`](Subscriber::recv), its task inherits the earliest deadline among the
-/// messages that wait. So a stage that is busy with something less urgent hurries to finish that.
+/// messages that wait and are not late. So a stage that is busy with something less urgent hurries
+/// to finish that.
 pub struct Subscriber<T> {
-    inbox: Arc<Inbox<T>>,
-    topic: Weak<Shared<T>>,
+    _subscription: Subscription<T>,
+    pub(super) inbox: Arc<Inbox<T>>,
     /// The task that last received.
-    bound: Option<(Handler, Arc<Stage>)>,
+    stage: Option<Arc<Stage>>,
+    /// `None` until it is an input of a fusion.
+    pub(super) lockstep: Option<Lockstep>,
     skips_stale: bool,
+    samples: bool,
     stepped_aside: bool,
-}
-
-/// A message that has left its queue.
-pub(super) struct Taken {
-    pub visit: Visit,
-    pub loan: Loan,
-    pub handler: Handler,
+    /// The last message left the queue empty, so the next will probably have to be waited for.
+    drained: bool,
+    /// It has given out a message with a deadline or a chain.
+    is_timed: bool,
 }
 
 impl<T> Subscriber<T> {
-    pub(super) fn new(inbox: Arc<Inbox<T>>, topic: Weak<Shared<T>>) -> Self {
-        Self { inbox, topic, bound: None, skips_stale: false, stepped_aside: false }
+    pub(super) fn new(inbox: Arc<Inbox<T>>, _subscription: Subscription<T>) -> Self {
+        Self {
+            _subscription,
+            inbox,
+            stage: None,
+            lockstep: None,
+            skips_stale: false,
+            samples: false,
+            stepped_aside: false,
+            drained: false,
+            is_timed: false,
+        }
     }
 
     /// Puts its messages on `chain`, in place of those that they came on. They keep their origin,
@@ -55,13 +69,13 @@ impl<T> Subscriber<T> {
     /// let for_the_log = scans.subscribe(100).background();
     /// ```
     pub fn branch(self, chain: &Chain) -> Self {
-        self.inbox.set_route(Route::Branch(Some(chain.clone())));
+        self.inbox.set_route(Route::Branch(chain.clone()));
         self
     }
 
     /// Takes its messages off their chains, and gives them no deadline. They keep their origin.
     pub fn background(self) -> Self {
-        self.inbox.set_route(Route::Branch(None));
+        self.inbox.set_route(Route::Background);
         self
     }
 
@@ -69,6 +83,31 @@ impl<T> Subscriber<T> {
     /// as misses of their chain.
     pub fn skip_stale(mut self) -> Self {
         self.skips_stale = true;
+        self
+    }
+
+    /// Has `handler` called, and a `silent` warning given, when no message has been published for
+    /// `limit`. That is once for each silence, whatever the subscriber's task is doing, and also if
+    /// the topic has closed. The first silence counts from this call.
+    ///
+    /// The handler runs on the timer thread, so it must be brief and must not block.
+    ///
+    /// ```
+    /// # use presync_sync::topic::Topic;
+    /// # use std::time::Duration;
+    /// let fixes = Topic::<(f64, f64)>::new("gps");
+    /// let (alarm, alarmed) = std::sync::mpsc::channel();
+    /// let _fixes = fixes.subscribe(1).watchdog(Duration::from_millis(5), move |silence| {
+    ///     let _ = alarm.send(format!("no {}", silence.topic));
+    /// });
+    /// assert_eq!(alarmed.recv().unwrap(), "no gps");
+    /// ```
+    pub fn watchdog(
+        self,
+        limit: Duration,
+        handler: impl Fn(&Silence) + Send + Sync + 'static,
+    ) -> Self {
+        self.inbox.watch(Watchdog::new(&self.inbox.topic, limit, Some(Box::new(handler))));
         self
     }
 
@@ -86,23 +125,47 @@ impl<T> Subscriber<T> {
         self.poll_bound(cx)
     }
 
+    #[inline]
     fn poll_bound(&mut self, cx: &mut Context<'_>) -> Poll<Option<Message<T>>> {
-        let budget = ready!(coop::poll_proceed(cx));
-        let has_message = ready!(self.poll_ready(Some(cx.waker())));
-        budget.made_progress();
-        if has_message {
-            ready!(self.poll_turn(cx));
+        loop {
+            let budget = ready!(coop::poll_proceed(cx));
+            let outranked = is_outranked();
+            if std::mem::take(&mut self.drained) || outranked {
+                let ready = self.inbox.poll_ready(Some((cx.waker(), Interest::Message)));
+                if ready.is_pending() && self.is_timed {
+                    self.stage().wait();
+                }
+                let has_message = ready!(ready);
+                budget.made_progress();
+                if !has_message {
+                    return Poll::Ready(None);
+                }
+            }
+            ready!(self.poll_turn(outranked, cx));
+            let Some(letter) = self.take() else {
+                self.drained = true;
+                continue;
+            };
+            budget.made_progress();
+            if let Some(message) = self.open(letter) {
+                return Poll::Ready(Some(message));
+            }
         }
-        Poll::Ready(has_message.then(|| self.take_message()))
     }
 
     /// As [`Subscriber::recv`], but fails if there is no message now.
     pub fn try_recv(&mut self) -> Result<Message<T>, TryRecvError> {
         self.bind();
-        match self.poll_ready(None) {
-            Poll::Ready(true) => Ok(self.take_message()),
+        // Bounded, since a publisher may send stale messages as fast as they are dropped.
+        for _ in 0..=self.inbox.capacity {
+            let Some(letter) = self.take() else { break };
+            if let Some(message) = self.open(letter) {
+                return Ok(message);
+            }
+        }
+        match self.inbox.poll_ready(None) {
             Poll::Ready(false) => Err(TryRecvError::Disconnected),
-            Poll::Pending => Err(TryRecvError::Empty),
+            _ => Err(TryRecvError::Empty),
         }
     }
 
@@ -111,63 +174,50 @@ impl<T> Subscriber<T> {
     /// This is for a task with a deadline of its own, which neither inherits the message's nor
     /// carries it on. From this call until the next `recv`, chains end before this subscriber.
     pub fn latest(&mut self) -> Option<Message<T>> {
-        self.bound = None;
-        let Letter { value, hop } = self.inbox.take_newest()?;
-        let now = now();
-        let stale = self.skips_stale && hop.stamp.deadline < now;
-        let message = Message::sampled(value, &hop.stamp);
-        events::sample(&self.inbox.topic, &hop, now);
-        if stale {
-            self.inbox.count_stale();
+        if !std::mem::replace(&mut self.samples, true) {
+            self.stage = None;
+            self.inbox.set_reader(Reader::Samples);
         }
-        (!stale).then_some(message)
+        let letter = self.inbox.take_newest()?;
+        events::sample(&self.inbox.topic, &letter.hop);
+        let Letter { value, hop, .. } = self.unless_stale(letter)?;
+        Some(Message::sampled(value, &hop.stamp))
     }
 
-    /// How many messages it has lost: to newer ones, or for being stale.
+    /// How many messages it has lost: to newer ones, for being stale, or for lack of a partner in a
+    /// fusion.
     pub fn lost(&self) -> u64 {
         self.inbox.lost()
     }
 
+    #[inline]
     pub(super) fn begin_wait(&mut self) {
         self.bind();
         self.stepped_aside = false;
     }
 
     /// Makes the calling job the one that inherits from the queue.
+    #[inline]
     fn bind(&mut self) {
-        if !self.bound.as_ref().is_some_and(|(handler, _)| handler.is_current()) {
-            let handler = Handler::current();
-            let stage = Stage { task: handler.task(), topic: Arc::clone(&self.inbox.topic) };
-            self.inbox.lend_to(&handler);
-            self.bound = Some((handler, Arc::new(stage)));
+        if !self.stage.as_ref().is_some_and(|stage| stage.is_current()) {
+            let stage = Stage::current(&self.inbox.topic);
+            self.inbox.set_reader(Reader::Receives(Arc::clone(&stage)));
+            (self.stage, self.samples) = (Some(stage), false);
+        }
+        if self.is_timed {
+            self.stage().desk.set_ended(None);
         }
     }
 
-    fn bound(&self) -> &(Handler, Arc<Stage>) {
-        self.bound.as_ref().expect("bound before it receives")
-    }
-
-    /// Whether there is a message to take, or never will be. Only `take` removes the last one.
-    pub(super) fn poll_ready(&mut self, waker: Option<&Waker>) -> Poll<bool> {
-        // Bounded, since a publisher may send stale messages as fast as they are dropped.
-        for _ in 0..=self.inbox.capacity {
-            let has_message = ready!(self.inbox.poll_ready(waker));
-            let taken = (has_message && self.skips_stale).then(now);
-            let stale = taken.and_then(|taken| Some((self.inbox.take_stale(taken)?, taken)));
-            let Some((Letter { hop, .. }, taken)) = stale else { return Poll::Ready(has_message) };
-            let (handler, stage) = self.bound();
-            end_chains(&Visit::new(hop, stage, taken), End::Stale, handler.host());
-        }
-        waker.inspect(|waker| waker.wake_by_ref());
-        Poll::Pending
+    #[inline]
+    pub(super) fn stage(&self) -> &Arc<Stage> {
+        self.stage.as_ref().expect("bound before it receives")
     }
 
     /// The next message may be less urgent than the last, and must not begin ahead of other jobs.
-    pub(super) fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let outranked = |job: Option<&Arc<Job>>| {
-            job.and_then(|job| job.host()).is_some_and(|host| host.steps_aside())
-        };
-        self.stepped_aside = !self.stepped_aside && Job::with_current(outranked);
+    #[inline]
+    pub(super) fn poll_turn(&mut self, outranked: bool, cx: &mut Context<'_>) -> Poll<()> {
+        self.stepped_aside = !self.stepped_aside && outranked;
         if self.stepped_aside {
             // Without a budget the other branches of a `select!` wait too, and none is passed over.
             for _ in 0..u8::MAX {
@@ -180,31 +230,47 @@ impl<T> Subscriber<T> {
         Poll::Ready(())
     }
 
-    /// Follows a `poll_ready` that found a message.
-    pub(super) fn take(&mut self) -> (T, Taken) {
-        let (handler, stage) = self.bound();
-        let (Letter { value, hop }, loan) = self.inbox.take(handler).expect("a message was ready");
-        let visit = Visit::new(hop, stage, now());
-        events::receive(&visit, visit.taken);
-        (value, Taken { visit, loan, handler: handler.clone() })
+    #[inline]
+    pub(super) fn take(&mut self) -> Option<Letter<T>> {
+        let (letter, drained) = self.inbox.take()?;
+        let stamp = &letter.hop.stamp;
+        self.drained = drained;
+        self.is_timed |= !stamp.deadline.is_never() || !stamp.trails.is_empty();
+        Some(letter)
     }
 
-    fn take_message(&mut self) -> Message<T> {
-        let (value, taken) = self.take();
-        taken.into_message(value)
+    #[inline]
+    fn open(&mut self, letter: Letter<T>) -> Option<Message<T>> {
+        let Letter { value, hop, loan } = self.unless_stale(letter)?;
+        events::receive(&hop, &self.stage().label);
+        Some(Message::handled(value, Visit::new(hop, self.stage()), loan))
+    }
+
+    #[inline]
+    fn unless_stale(&self, letter: Letter<T>) -> Option<Letter<T>> {
+        if self.is_stale(&letter.hop.stamp) {
+            self.inbox.lose_stale(letter);
+            return None;
+        }
+        Some(letter)
+    }
+
+    #[inline]
+    fn is_stale(&self, stamp: &Stamp) -> bool {
+        let after = if self.skips_stale { stamp.deadline } else { stamp.cancelled_after() };
+        !after.is_never() && after < now()
+    }
+
+    /// Drops the oldest message if it is stale, and says whether it was.
+    pub(super) fn skip_one_stale(&self) -> bool {
+        self.inbox.lose_if(Loss::Stale, |stamp| self.is_stale(stamp))
     }
 }
 
-impl Taken {
-    pub(super) fn into_message<T>(self, value: T) -> Message<T> {
-        Message::handled(value, self.visit, self.loan, self.handler)
-    }
-
-    pub(super) fn fuse(self, other: Self) -> Self {
-        let earlier = self.visit.hop.stamp.deadline <= other.visit.hop.stamp.deadline;
-        let (kept, spare) = if earlier { (self, other) } else { (other, self) };
-        Self { visit: kept.visit.fuse(spare.visit), ..kept }
-    }
+/// Whether a more urgent job waits for the caller's worker.
+#[inline]
+pub(super) fn is_outranked() -> bool {
+    Job::with_current(|job| job.and_then(|job| job.host()).is_some_and(|host| host.steps_aside()))
 }
 
 impl<T> Stream for Subscriber<T> {
@@ -217,7 +283,6 @@ impl<T> Stream for Subscriber<T> {
 
 impl<T> Drop for Subscriber<T> {
     fn drop(&mut self) {
-        Shared::unsubscribe(&self.topic, &self.inbox);
         self.inbox.abandon();
     }
 }

@@ -87,7 +87,7 @@ impl Claimable {
     /// Claims for the current job.
     pub(crate) fn claim(&self, horizon: Time, site: Site) -> Claim {
         let who = Job::with_current(|job| Requester::new(job, site));
-        let lapse = who.due();
+        let lapse = who.job.as_ref().map_or(Time::NEVER, |job| job.claim_due(horizon));
         Effects::after(|effects| self.stake(who, horizon, lapse, Purpose::Announced, effects))
     }
 
