@@ -169,7 +169,8 @@ pub(crate) fn preempt(job: &Job, worker: usize) {
 }
 
 pub(crate) fn postpone(job: &Job, deadline: Time) {
-    task_event!("presync::deadline", DEBUG, "postpone", job, deadline_ns = deadline.nanos());
+    let deadline_ns = (!deadline.is_never()).then_some(deadline.nanos());
+    task_event!("presync::deadline", DEBUG, "postpone", job, deadline_ns);
 }
 
 pub(crate) fn skip(job: &Job, releases: u64) {

@@ -1,4 +1,14 @@
 //! The messages that each task has in hand, which is what its publishing carries on.
+//!
+//! A **plain** message has only an origin to carry on, and a task mostly holds one at a time. That
+//! one is kept without a lock.
+//!
+//! | `Desk::plain` | Meaning | Left by |
+//! |---|---|---|
+//! | `NEVER` | The place is free. | Whoever takes a plain message, with a compare-exchange. |
+//! | An origin | That of a message in hand. | That message, as it is dropped or adopted. |
+//!
+//! It guards no other memory.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -8,9 +18,10 @@ use std::sync::{Arc, Weak};
 use slab::Slab;
 
 use super::Chain;
-use super::stage::Visit;
+use super::stage::{Origins, Visit};
 use super::stamp::Stamp;
 use crate::job::{Flag, Job, TaskId, TaskInfo, foreign_task};
+use crate::sys::atomic::{AtomicI64, Ordering::Relaxed};
 use crate::sys::{Lock, Scoped};
 use crate::time::Time;
 
@@ -19,6 +30,7 @@ pub(super) struct Desk {
     owner: Owner,
     /// Keeps the address in `owner` from being used again.
     _root: Option<Arc<Job>>,
+    plain: AtomicI64,
     state: Lock<State>,
 }
 
@@ -26,15 +38,17 @@ pub(super) struct Desk {
 struct State {
     held: Slab<Held>,
     issued: u64,
-    /// The messages that its latest blocking call was given.
-    handed: Range<u64>,
+    /// The messages that its latest blocking call was given...
+    handed: Choice,
+    /// ...and the plain one that it had then.
+    plain_then: Option<Time>,
     /// A chain that it has ended since it last asked for a message.
     ended: Option<Chain>,
 }
 
-pub(super) struct Held {
-    pub visit: Visit,
-    pub onward: Onward,
+struct Held {
+    visit: Visit,
+    onward: Onward,
     number: u64,
 }
 
@@ -49,10 +63,17 @@ pub(super) enum Onward {
 }
 
 /// Some of the messages on a desk: those that a job, or a blocking call that it has made, carries on.
+#[derive(Clone)]
 pub struct Hand {
     desk: Arc<Desk>,
     job: Option<Arc<Job>>,
+    choice: Choice,
+}
+
+#[derive(Clone, Default)]
+struct Choice {
     numbers: Range<u64>,
+    plain: Option<Time>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -103,7 +124,12 @@ impl Desk {
         let owner = Owner::of(job);
         owner.desk().unwrap_or_else(|| {
             let _root = job.filter(|_| matches!(owner, Owner::Root(_))).map(Job::shared_root);
-            let desk = Arc::new(Self { owner, _root, state: Lock::default() });
+            let desk = Arc::new(Self {
+                owner,
+                _root,
+                plain: AtomicI64::new(Time::NEVER.nanos()),
+                state: Lock::default(),
+            });
             owner.shard().lock().insert(owner, Arc::downgrade(&desk));
             desk
         })
@@ -121,22 +147,40 @@ impl Desk {
         }
     }
 
+    /// Says whether there was room.
     #[inline]
+    pub(super) fn put_plain(&self, origin: Time) -> bool {
+        let (free, origin) = (Time::NEVER.nanos(), origin.nanos());
+        origin != free && self.plain.compare_exchange(free, origin, Relaxed, Relaxed).is_ok()
+    }
+
+    #[inline]
+    pub(super) fn remove_plain(&self) {
+        self.plain.store(Time::NEVER.nanos(), Relaxed);
+    }
+
+    fn plain(&self) -> Option<Time> {
+        Some(Time::from_nanos(self.plain.load(Relaxed))).filter(|origin| !origin.is_never())
+    }
+
+    pub(super) fn origins(&self, slot: usize) -> Origins {
+        self.state.lock().held[slot].visit.inputs.clone()
+    }
+
     pub(super) fn put(&self, visit: Visit, onward: Onward) -> usize {
         let state = &mut *self.state.lock();
         state.issued += 1;
         state.held.insert(Held { visit, onward, number: state.issued - 1 })
     }
 
-    #[inline]
-    pub(super) fn remove(&self, slot: usize) -> Held {
+    pub(super) fn remove(&self, slot: usize) -> (Visit, Onward) {
         let all = &mut self.state.lock().held;
         let held = all.remove(slot);
         if all.is_empty() && all.capacity() > 4 {
             // Otherwise each walk would cost as much as it did at the peak.
             all.clear();
         }
-        held
+        (held.visit, held.onward)
     }
 
     /// Notes a chain that has just ended here, or that its task has asked for another message.
@@ -167,12 +211,14 @@ impl Hand {
     pub fn for_blocking_call() -> Option<Self> {
         let own = Self::own()?;
         let mut state = own.desk.state.lock();
-        if state.handed.end < state.issued {
-            state.handed = state.handed.end..state.issued;
+        let (taken, plain) = (state.handed.numbers.end..state.issued, own.choice.plain);
+        let plain = plain.filter(|_| std::mem::replace(&mut state.plain_then, plain) != plain);
+        if plain.is_some() || !taken.is_empty() {
+            state.handed = Choice { numbers: taken, plain };
         }
-        let numbers = state.handed.clone();
+        let choice = state.handed.clone();
         drop(state);
-        Some(Self { numbers, ..own })
+        Some(Self { choice, ..own })
     }
 
     /// Runs `work`, whose publishing carries these messages on unless it has some of its own.
@@ -182,21 +228,16 @@ impl Hand {
 
     fn own() -> Option<Self> {
         Job::with_current(|job| {
-            Some(Self { desk: Owner::of(job).desk()?, job: job.cloned(), numbers: 0..u64::MAX })
+            let desk = Owner::of(job).desk()?;
+            let choice = Choice { numbers: 0..u64::MAX, plain: desk.plain() };
+            Some(Self { desk, job: job.cloned(), choice })
         })
     }
 
     /// The messages that the caller holds, and the stamp of what it publishes now. If there are
     /// none, gives any chain that it has just let go of.
     pub(super) fn current(now: Time) -> Result<(Self, Stamp), Option<Chain>> {
-        let borrowed = || {
-            let copy = |Self { desk, job, numbers }: &Self| Self {
-                desk: Arc::clone(desk),
-                job: job.clone(),
-                numbers: numbers.clone(),
-            };
-            Scoped::with(&BORROWED, |hand| hand.map(copy))
-        };
+        let borrowed = || Scoped::with(&BORROWED, |hand| hand.cloned());
         let mut ended = None;
         for hand in Self::own().into_iter().chain(std::iter::once_with(borrowed).flatten()) {
             match hand.stamp(now) {
@@ -209,7 +250,8 @@ impl Hand {
     }
 
     fn stamp(&self, now: Time) -> Result<Stamp, Option<Chain>> {
-        let (mut stamp, mut state) = (None, self.desk.state.lock());
+        let mut stamp = self.choice.plain.map(|origin| Stamp::unchained(origin, Time::NEVER));
+        let mut state = self.desk.state.lock();
         for (_, Held { visit, .. }) in state.held.iter().filter(|(_, held)| self.has(held)) {
             stamp.get_or_insert_with(Stamp::nothing).add(&visit.hop.stamp, || visit.step(now));
         }
@@ -227,7 +269,7 @@ impl Hand {
         let encloses = |holder: &Job| {
             self.job.as_ref().is_some_and(|job| job.lineage().any(|job| std::ptr::eq(job, holder)))
         };
-        self.numbers.contains(&held.number) && holder.is_none_or(encloses)
+        self.choice.numbers.contains(&held.number) && holder.is_none_or(encloses)
     }
 
     /// Notes what has come of the caller's publishing.

@@ -9,7 +9,6 @@ use smallvec::SmallVec;
 use tokio::task::coop;
 
 use super::inbox::{Interest, Letter};
-use super::message::Origins;
 use super::pairing::{Head, Lockstep, Pairing};
 use super::stage::{Stage, Visit};
 use super::stamp::{Hop, Stamp};
@@ -279,9 +278,8 @@ impl Fused {
         stamp.trails.merge();
         let mut visit = Visit::new(Hop { stamp, published, id: last.id }, stage);
         visit.fused.extend(hops.iter().map(|it| it.0.id).filter(|id| ![0, last.id].contains(id)));
-        let mut message = Message::handled(values, visit, loan);
-        message.inputs = Origins::from_iter(hops.iter().map(|it| it.0.stamp.origin));
-        message
+        visit.inputs.extend(hops.iter().map(|it| it.0.stamp.origin));
+        Message::handled(values, visit, loan)
     }
 }
 

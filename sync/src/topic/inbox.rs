@@ -89,7 +89,7 @@ impl<T> Inbox<T> {
             route: Route::Follow,
             reader: Reader::Unknown,
             waker: None,
-            rhythm: Rhythm::default(),
+            rhythm: Rhythm::NONE,
             watchdog: None,
             lost: 0,
             closed: false,
@@ -105,20 +105,32 @@ impl<T> Inbox<T> {
     }
 
     /// Adds a message, in place of the oldest if there is no room. Says whether the subscriber
-    /// follows the message's chains.
+    /// follows the message's chains, if it has any.
     #[inline]
     pub(super) fn put(&self, value: T, hop: &Hop, age: Age) -> bool {
+        if hop.is_plain() && age == Age::New {
+            let mut state = self.state.lock();
+            let branches = matches!(state.route, Route::Branch(_));
+            if state.letters.len() < self.capacity && !state.abandoned && !branches {
+                let waker = state.push(value, Hop::plain(hop.stamp.origin, hop.published), None);
+                drop(state);
+                waker.into_iter().for_each(Waker::wake);
+                return false;
+            }
+        }
+        self.put_and_account(value, hop, age)
+    }
+
+    #[inline(never)]
+    fn put_and_account(&self, value: T, hop: &Hop, age: Age) -> bool {
         let put = self.change(|state, effects| {
             if state.abandoned || (age == Age::Kept && state.rhythm.has_begun()) {
                 return Err(value);
             }
-            state.rhythm.beat(hop.stamp.origin);
-            state.watchdog.as_ref().inspect(|watchdog| watchdog.hear(hop.published));
             let hop = Hop { stamp: state.stamp_for(hop), ..*hop };
             let loan = state.lend(&hop.stamp, hop.published, effects);
             let lost = state.make_room(self.capacity - 1, effects);
-            state.letters.push_back(Letter { value, hop, loan });
-            if let Some((waker, _)) = state.waker.take_if(|waker| waker.1 == Interest::Message) {
+            if let Some(waker) = state.push(value, hop, loan) {
                 effects.push(Effect::Wake(waker));
             }
             Ok((state.follows(), lost))
@@ -316,6 +328,15 @@ impl<T> State<T> {
             return None;
         }
         Some(self.reader.stage()?.loans.as_ref()?.add(stamp.dues(), now, effects))
+    }
+
+    /// Returns whom to wake.
+    #[inline(always)]
+    fn push(&mut self, value: T, hop: Hop, loan: Option<Loan>) -> Option<Waker> {
+        self.rhythm.beat(hop.stamp.origin);
+        self.watchdog.as_ref().inspect(|watchdog| watchdog.hear(hop.published));
+        self.letters.push_back(Letter { value, hop, loan });
+        self.waker.take_if(|waker| waker.1 == Interest::Message).map(|waker| waker.0)
     }
 
     #[inline]

@@ -5,13 +5,13 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Instant;
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::chain::End;
-use super::desk::{Held, Onward};
+use super::desk::Onward;
 use super::events;
 use super::stage::{Stage, Visit};
-use super::stamp::Stamp;
+use super::stamp::{Hop, Stamp};
 use crate::job::{Effects, Loan, Outcome};
 use crate::stats::Loss;
 use crate::time::{Deadline, Time, now};
@@ -30,33 +30,36 @@ pub struct Message<T> {
     value: T,
     origin: Time,
     deadline: Time,
-    /// Empty unless it is the result of a fusion.
-    pub(super) inputs: Origins,
     /// `None` if it was only sampled.
     handling: Option<Handling>,
 }
 
-pub(super) type Origins = SmallVec<[Time; 8]>;
-
 struct Handling {
     stage: Arc<Stage>,
-    slot: usize,
+    /// Its place on the stage's desk. `None` is that of a plain message.
+    slot: Option<usize>,
     /// It ends after the accounts, for a task that loses its deadline may lose its core too.
     loan: Option<Loan>,
 }
 
 impl<T> Message<T> {
-    #[inline]
     pub(super) fn handled(value: T, visit: Visit, loan: Option<Loan>) -> Self {
         let (Stamp { origin, deadline, .. }, stage) = (&visit.hop.stamp, Arc::clone(&visit.stage));
         let (origin, deadline) = (*origin, *deadline);
         loan.as_ref().inspect(|loan| Effects::after(|effects| loan.begin(effects)));
-        let handling = Handling { slot: stage.desk.put(visit, Onward::Nothing), stage, loan };
-        Self { value, origin, deadline, inputs: Origins::new(), handling: Some(handling) }
+        let handling = Handling { slot: Some(stage.desk.put(visit, Onward::Nothing)), stage, loan };
+        Self { value, origin, deadline, handling: Some(handling) }
+    }
+
+    /// One that `stage` holds plainly.
+    #[inline]
+    pub(super) fn plain(value: T, origin: Time, stage: &Arc<Stage>) -> Self {
+        let handling = Handling { stage: Arc::clone(stage), slot: None, loan: None };
+        Self { value, origin, deadline: Time::NEVER, handling: Some(handling) }
     }
 
     pub(super) fn sampled(value: T, &Stamp { origin, deadline, .. }: &Stamp) -> Self {
-        Self { value, origin, deadline, inputs: Origins::new(), handling: None }
+        Self { value, origin, deadline, handling: None }
     }
 
     /// When its data came into being. After a fusion, that of the oldest input with a deadline, if
@@ -67,11 +70,10 @@ impl<T> Message<T> {
 
     /// The origin of each input of the fusion that made it, in the order of the inputs. Any other
     /// message gives its own.
-    pub fn origins(&self) -> impl ExactSizeIterator<Item = Instant> {
-        let own = std::slice::from_ref(&self.origin);
-        if self.inputs.is_empty() { own } else { &self.inputs }
-            .iter()
-            .map(|origin| origin.instant())
+    pub fn origins(&self) -> impl ExactSizeIterator<Item = Instant> + use<T> {
+        let held = self.handling.as_ref().and_then(|it| Some(it.stage.desk.origins(it.slot?)));
+        let inputs = held.filter(|inputs| !inputs.is_empty());
+        inputs.unwrap_or_else(|| smallvec![self.origin]).into_iter().map(Time::instant)
     }
 
     /// When it is due at the end of its chain. `None` if it is background work.
@@ -93,8 +95,8 @@ impl<T> Message<T> {
     /// }
     /// ```
     pub fn split(self) -> (T, Message<()>) {
-        let Self { value, origin, deadline, inputs, handling } = self;
-        (value, Message { value: (), origin, deadline, inputs, handling })
+        let Self { value, origin, deadline, handling } = self;
+        (value, Message { value: (), origin, deadline, handling })
     }
 
     /// Makes the calling task the one that handles it, in place of the one that received it.
@@ -116,13 +118,19 @@ impl<T> Message<T> {
     pub fn adopt(&mut self) {
         let Some(handling) = &mut self.handling else { return };
         let stage = Stage::current(&handling.stage.label.topic);
-        let Held { mut visit, onward, .. } = handling.stage.desk.remove(handling.slot);
+        let (mut visit, onward) = match handling.slot {
+            Some(slot) => handling.stage.desk.remove(slot),
+            None => {
+                handling.stage.desk.remove_plain();
+                (Visit::new(Hop::plain(self.origin, now()), &stage), Onward::Nothing)
+            }
+        };
         quietly(|| events::handled(&visit));
         visit.stage = Arc::clone(&stage);
         quietly(|| events::adopt(&visit));
         let loans = stage.loans.as_ref().filter(|_| !visit.hop.stamp.deadline.is_never());
         let dues: SmallVec<[_; 4]> = visit.hop.stamp.dues().collect();
-        (handling.slot, handling.stage) = (stage.desk.put(visit, onward), Arc::clone(&stage));
+        (handling.slot, handling.stage) = (Some(stage.desk.put(visit, onward)), Arc::clone(&stage));
         handling.loan =
             loans.map(|loans| Effects::after(|effects| loans.add(dues, now(), effects)));
     }
@@ -131,10 +139,17 @@ impl<T> Message<T> {
 impl Drop for Handling {
     #[inline]
     fn drop(&mut self) {
-        let Held { visit, onward, .. } = self.stage.desk.remove(self.slot);
-        quietly(|| events::handled(&visit));
-        visit.end(|visit| end_of(visit, onward));
+        match self.slot {
+            Some(slot) => end(&self.stage, slot),
+            None => self.stage.desk.remove_plain(),
+        }
     }
+}
+
+fn end(stage: &Stage, slot: usize) {
+    let (visit, onward) = stage.desk.remove(slot);
+    quietly(|| events::handled(&visit));
+    visit.end(|visit| end_of(visit, onward));
 }
 
 /// What has become of a message that is being dropped.

@@ -57,28 +57,27 @@ impl Pairing {
 }
 
 /// The origins of a series of messages, for finding their period.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Rhythm {
-    last: Option<Time>,
-    /// The latest two steps from one to the next, the later first.
-    steps: [Option<Duration>; 2],
-}
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Rhythm([Time; 3]);
 
 impl Rhythm {
+    pub(super) const NONE: Self = Self([Time::DAWN; 3]);
+
     #[inline]
     pub(super) fn beat(&mut self, origin: Time) {
-        self.steps = [self.last.replace(origin).map(|last| origin.since(last)), self.steps[0]];
+        self.0 = [origin, self.0[0], self.0[1]];
     }
 
     pub(super) fn has_begun(&self) -> bool {
-        self.last.is_some()
+        self.0[0] != Time::DAWN
     }
 
-    /// The latest step, unless the one before shows that they come irregularly.
+    /// The latest step from one to the next, unless the one before shows that they come irregularly.
     pub(super) fn period(&self) -> Option<Duration> {
-        let steady =
-            |step: &Duration| self.steps[1].is_none_or(|it| it.abs_diff(*step) <= *step / 4);
-        self.steps[0].filter(|step| !step.is_zero()).filter(steady)
+        let step =
+            |at: usize| (self.0[at + 1] != Time::DAWN).then(|| self.0[at].since(self.0[at + 1]));
+        let steady = |last: &Duration| step(1).is_none_or(|step| step.abs_diff(*last) <= *last / 4);
+        step(0).filter(|last| !last.is_zero()).filter(steady)
     }
 }
 

@@ -205,8 +205,7 @@ impl<T> WeakTopic<T> {
         drop(state);
         let subscriber = Subscriber::new(inbox, Subscription(self.clone(), number));
         if let Some((copy, origin)) = last {
-            let hop = Hop { stamp: Stamp::unchained(origin, Time::NEVER), published: now(), id: 0 };
-            subscriber.inbox.put(copy(), &hop, Age::Kept);
+            subscriber.inbox.put(copy(), &Hop::plain(origin, now()), Age::Kept);
         }
         if closed {
             subscriber.inbox.close();

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::chain::End;
 use super::desk::Desk;
 use super::stamp::Hop;
@@ -29,7 +31,11 @@ pub(super) struct Visit {
     pub taken: Time,
     /// The ids of the other hops that were fused into it, if events are wanted.
     pub fused: Vec<u64>,
+    /// Empty unless it is the result of a fusion.
+    pub inputs: Origins,
 }
+
+pub(super) type Origins = SmallVec<[Time; 8]>;
 
 impl Stage {
     pub(super) fn current(topic: &Arc<str>) -> Arc<Self> {
@@ -58,6 +64,14 @@ impl Stage {
     /// Its task has no message that it can handle.
     pub(super) fn wait(&self) {
         self.loans.as_ref().inspect(|loans| Effects::after(|effects| loans.wait(effects)));
+    }
+
+    /// Puts a message that has only an origin on the desk, if that is all that it needs here.
+    #[inline]
+    pub(super) fn holds_plainly(&self, hop: &Hop) -> bool {
+        let whole_task =
+            self.job.as_ref().is_none_or(|job| job.parent().is_none() && job.host().is_some());
+        hop.is_plain() && whole_task && !self.is_named && self.desk.put_plain(hop.stamp.origin)
     }
 
     /// Whether anything is measured of a message that comes to it.
@@ -108,7 +122,7 @@ impl Visit {
         if let (Some(host), false) = (stage.host(), hop.stamp.trails.is_empty()) {
             hop.stamp.trails.iter().for_each(|trail| trail.chain.visit(host));
         }
-        Self { hop, stage: Arc::clone(stage), taken, fused: Vec::new() }
+        Self { hop, stage: Arc::clone(stage), taken, fused: Vec::new(), inputs: Origins::new() }
     }
 
     pub(super) fn hop_ids(&self) -> impl Iterator<Item = u64> {

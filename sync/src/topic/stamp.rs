@@ -88,3 +88,16 @@ pub(super) struct Hop {
     /// Ties the events of a message together. Zero unless they are wanted.
     pub id: u64,
 }
+
+impl Hop {
+    /// That of a message with no deadline, chain or events.
+    #[inline]
+    pub(super) fn plain(origin: Time, published: Time) -> Self {
+        Self { stamp: Stamp::unchained(origin, Time::NEVER), published, id: 0 }
+    }
+
+    #[inline]
+    pub(super) fn is_plain(&self) -> bool {
+        self.stamp.deadline.is_never() && self.stamp.trails.is_empty() && self.id == 0
+    }
+}

@@ -240,7 +240,15 @@ impl<T> Subscriber<T> {
     }
 
     #[inline]
-    fn open(&mut self, letter: Letter<T>) -> Option<Message<T>> {
+    fn open(&self, letter: Letter<T>) -> Option<Message<T>> {
+        if self.stage().holds_plainly(&letter.hop) {
+            return Some(Message::plain(letter.value, letter.hop.stamp.origin, self.stage()));
+        }
+        self.open_and_account(letter)
+    }
+
+    #[inline(never)]
+    fn open_and_account(&self, letter: Letter<T>) -> Option<Message<T>> {
         let Letter { value, hop, loan } = self.unless_stale(letter)?;
         events::receive(&hop, &self.stage().label);
         Some(Message::handled(value, Visit::new(hop, self.stage()), loan))
