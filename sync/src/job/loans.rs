@@ -124,7 +124,6 @@ impl Loans {
                     state.loans[key].push((lasts, deadlines.insert(deadline, Among::Last, key)));
                 }
             }
-            state.fall_behind_if_late(key);
             key
         });
         Loan(Some(Arc::clone(self)), key)
