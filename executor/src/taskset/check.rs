@@ -5,6 +5,7 @@ use std::error::Error;
 use std::fmt;
 use std::time::Duration;
 
+use super::graph::Graph;
 use super::{Step, Task, TaskSet};
 
 /// Why a task set cannot be used. The message names the task and step.
@@ -56,6 +57,8 @@ pub(super) fn check(set: &TaskSet) -> Result<(), InvalidTaskSet> {
             "the tasks have too many nests of hundreds of locks".into(),
         ));
     }
+    Graph::new(&set.tasks)
+        .map_err(|(index, problem)| InvalidTaskSet::of_task(index, &set.tasks[index], problem))?;
     check_joins(&set.tasks, &names)
 }
 

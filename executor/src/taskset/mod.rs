@@ -14,6 +14,8 @@
 
 mod check;
 #[doc(hidden)]
+pub mod graph;
+#[doc(hidden)]
 pub mod plan;
 #[doc(hidden)]
 pub mod script;
@@ -47,7 +49,7 @@ pub struct Task {
     pub name: String,
     /// The first job's release.
     pub offset: Duration,
-    /// From a job's release to its deadline.
+    /// From a job's release to its deadline. With [`after`](Self::after), it counts from the origin.
     pub deadline: Duration,
     /// From one release to the next; `None` for a single job.
     pub period: Option<Duration>,
@@ -56,6 +58,13 @@ pub struct Task {
     pub tolerance: Option<Duration>,
     /// Whether it claims the locks of its next request ahead of time, even before its release.
     pub announce: bool,
+    /// Makes it a stage of a chain: a job is released once each of these tasks, which come before it
+    /// in the set, has ended one. Only the newest end of each is kept meanwhile. The job's **origin**
+    /// is the earliest of theirs, and that of a task without `after` is its release.
+    pub after: Vec<String>,
+    /// The name of a stage's chain. The default is the chain of the first stage that it is after and
+    /// has the deadline of, or else its own name.
+    pub chain: Option<String>,
     /// What each job does.
     pub steps: Vec<Step>,
 }
@@ -97,7 +106,7 @@ impl TaskSet {
     ///
     /// # Errors
     ///
-    /// With the first problem: unbalanced locks, an unknown or circular join, a duplicate name, a
+    /// With the first problem: unbalanced locks, an unknown or circular join or `after`, a duplicate name, a
     /// zero period, or something beyond the limits above.
     pub fn validate(&self) -> Result<(), InvalidTaskSet> {
         check::check(self)
@@ -115,6 +124,8 @@ impl Task {
             period: None,
             tolerance: None,
             announce: false,
+            after: Vec::new(),
+            chain: None,
             steps,
         }
     }

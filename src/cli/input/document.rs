@@ -225,10 +225,20 @@ table!(WrittenTask, "a task", {
     period: Written,
     tolerance: Written,
     announce: bool,
+    after: Names,
+    chain: String,
     wcet: Written,
     steps: List<WrittenStep, { TaskSet::MAX_STEPS }>,
 });
 table!(WrittenStep, "a step", { run: Written, sleep: Written, lock: String, unlock: String, join: String });
+
+/// One name, or a list of them.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "`after` must be a task's name, or a list of names")]
+enum Names {
+    One(String),
+    Several(Vec<String>),
+}
 
 /// A whole number, also if a tool wrote it as `2.0` or `"2"`.
 struct Count(usize);
@@ -269,14 +279,21 @@ impl Set {
                 line: lines.get(index).copied(),
                 ..Problem::new(format!("task {name:?}: {cause}"))
             };
-            set.tasks.push(task.resolve(&name, set.tick).map_err(problem)?);
+            set.tasks.push(task.resolve(&name, &set).map_err(problem)?);
         }
         Ok(Parsed { set, lines, remarks: Vec::new() })
     }
 }
 
 impl WrittenTask {
-    fn resolve(self, name: &str, tick: Duration) -> Result<Task, String> {
+    /// `set` has the tasks before it.
+    fn resolve(self, name: &str, set: &TaskSet) -> Result<Task, String> {
+        let tick = set.tick;
+        let after = self.after.map_or(Vec::new(), |names| match names {
+            Names::One(name) => vec![name],
+            Names::Several(names) => names,
+        });
+        let deadline = self.deadline.or_else(|| default_deadline(&after, &self.chain, set));
         let steps = match (self.wcet, self.steps) {
             (Some(wcet), None) => vec![Step::Run(wcet.resolve(tick))],
             (None, Some(List(steps))) => {
@@ -293,12 +310,22 @@ impl WrittenTask {
             (Some(_), Some(_)) => return Err("it has both `wcet` and `steps`: give one".into()),
             (None, None) => return Err("it needs `wcet` or `steps`".into()),
         };
-        let times = Timing { offset: self.offset, deadline: self.deadline, period: self.period };
+        let times = Timing { offset: self.offset, deadline, period: self.period };
         let mut task = times.task(name, steps, tick)?;
         task.tolerance = self.tolerance.map(|tolerance| tolerance.resolve(tick));
         task.announce = self.announce.unwrap_or_default();
+        (task.after, task.chain) = (after, self.chain);
         Ok(task)
     }
+}
+
+/// A stage has the deadline of the chain that it names, or else the earliest of its inputs'.
+fn default_deadline(after: &[String], chain: &Option<String>, set: &TaskSet) -> Option<Written> {
+    let named = set.tasks.iter().find(|task| chain.is_some() && task.chain == *chain);
+    let inputs = set.tasks.iter().filter(|task| after.contains(&task.name));
+    let deadline = named.or(inputs.min_by_key(|task| task.deadline)).map(|task| task.deadline);
+    // An input that is not there is reported as that, once the whole set is known.
+    (!after.is_empty()).then(|| Written::Exact(deadline.unwrap_or(set.tick)))
 }
 
 impl WrittenStep {
