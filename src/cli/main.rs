@@ -2,6 +2,7 @@
 
 mod analyze;
 mod args;
+mod chains;
 mod horizon;
 mod input;
 mod load;

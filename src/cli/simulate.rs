@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::args::{Common, Protocol, Simulate};
+use crate::chains::ChainSummary;
 use crate::render::{self, Chart, plural};
 use crate::summary::TaskSummary;
 use crate::time::Ticks;
@@ -25,7 +26,7 @@ pub fn command(args: Simulate) -> Result<Report, Failure> {
     options.detail_until = window(&set, args.window.map(|window| window.resolve(set.tick)))?;
     options.protocol = args.protocol.into();
     let chosen = judge(&args.common, &set, options)?;
-    let (met, options) = (chosen.misses == 0, chosen.options);
+    let (met, options) = (chosen.is_on_time(), chosen.options);
     let run = |options: Options| {
         Trial::run(&set, options)
             .map(Trial::trimmed)
@@ -79,7 +80,7 @@ pub fn command(args: Simulate) -> Result<Report, Failure> {
 /// Simulates, and sees to it that a lack of misses is not for lack of time.
 fn judge(file: &Common, set: &TaskSet, mut options: Options) -> Result<Trial, Failure> {
     let mut trial = Trial::run(set, options).map_err(|invalid| file.failure(invalid))?;
-    if trial.misses > 0 {
+    if !trial.is_on_time() {
         return Ok(trial);
     }
     let first_deadlines = trial.unjudged.iter().map(|&task| &set.tasks[task]);
@@ -161,7 +162,13 @@ fn print_text(
             rows.push([&names[..], &trial.figures[index]].concat());
         }
     }
-    render::table(out, &rows, 2)
+    render::table(out, &rows, 2)?;
+    if trials[0].chains.is_empty() {
+        return Ok(());
+    }
+    let chains = trials.iter().map(|trial| (trial.options.protocol.to_string(), &*trial.chains));
+    writeln!(out, "\nA stage's times count from its origin.")?;
+    render::table(out, &ChainSummary::table("protocol", &chains.collect::<Vec<_>>(), set.tick), 2)
 }
 
 fn print_json(out: &mut dyn Write, set: &TaskSet, trials: &[&Trial]) -> io::Result<()> {
@@ -203,10 +210,13 @@ fn print_json(out: &mut dyn Write, set: &TaskSet, trials: &[&Trial]) -> io::Resu
             summary["task"] = task.name.as_str().into();
             summary
         });
-        let summary = json!({
+        let mut summary = json!({
             "protocol": protocol, "processors": set.processors, "tick_ns": set.tick.as_nanos() as u64, "end": ticks(schedule.end),
             "jobs": schedule.jobs.len(), "misses": schedule.misses(), "tasks": tasks.collect::<Value>(),
         });
+        if !trial.chains.is_empty() {
+            summary["chains"] = trial.chains.iter().map(|chain| chain.json(set.tick)).collect();
+        }
         write!(out, "\n],\"summary\":{summary}}}")?;
     }
     writeln!(out, "{}", if compared { "}" } else { "" })

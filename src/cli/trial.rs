@@ -7,6 +7,7 @@ use std::time::Duration;
 use presync::sim::{Activity, JobRecord, Options, Schedule, simulate};
 use presync::taskset::{InvalidTaskSet, TaskSet};
 
+use crate::chains::ChainSummary;
 use crate::horizon;
 use crate::render::{Chart, cell, label, plural, time};
 use crate::summary::TaskSummary;
@@ -25,6 +26,7 @@ pub struct Trial {
     pub unjudged: Vec<usize>,
     /// Each task's cells in the table.
     pub figures: Vec<Vec<String>>,
+    pub chains: Vec<ChainSummary>,
 }
 
 impl Trial {
@@ -34,7 +36,9 @@ impl Trial {
     pub fn run(set: &TaskSet, options: Options) -> Result<Self, InvalidTaskSet> {
         let schedule = simulate(set, &options)?;
         let missed = || schedule.jobs.iter().filter(|job| job.missed);
-        let figures = TaskSummary::of(&schedule, set.tasks.len()).into_iter().map(|summary| {
+        let summaries = TaskSummary::of(&schedule, set.tasks.len());
+        let chains = ChainSummary::of(set, &summaries, &schedule);
+        let figures = summaries.into_iter().map(|summary| {
             let TaskSummary { jobs, misses, response, jitter, wait } = summary;
             let times = [
                 response.percentile(100),
@@ -57,8 +61,14 @@ impl Trial {
             last: missed().map(|job| job.deadline).fold(schedule.end, Duration::max),
             unjudged: horizon::unjudged(set, &schedule),
             figures: figures.collect(),
+            chains,
             schedule,
         })
+    }
+
+    /// A message can miss without ever becoming a job.
+    pub fn is_on_time(&self) -> bool {
+        self.misses == 0 && self.chains.iter().all(|chain| chain.misses == 0)
     }
 
     /// Forgets the jobs that no chart shows.

@@ -38,6 +38,7 @@ mod semaphore;
 mod shutdown;
 mod simulation;
 mod soundness;
+mod stages;
 mod statements;
 #[path = "../support/mod.rs"]
 mod support;

@@ -20,6 +20,7 @@
 pub(crate) mod admission;
 mod baruah;
 mod bcl;
+mod chains;
 mod density;
 mod locks;
 mod obstacle;
@@ -30,4 +31,4 @@ mod rta;
 mod sporadic;
 
 pub use admission::{Admissible, AdmissionError};
-pub use report::{Analysis, Options, TaskBounds, Tests, analyze};
+pub use report::{Analysis, ChainBounds, Options, TaskBounds, Tests, analyze};

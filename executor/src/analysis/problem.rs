@@ -151,6 +151,7 @@ impl<'a> Problem<'a> {
             }),
             baruah: run.test(constrained, |effort| baruah::test(&tasks, m, effort)),
             rta_locks: None,
+            rta_chains: None,
         };
 
         let (inflation_proves, mut delays) = (run.proved, None);

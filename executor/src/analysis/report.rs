@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::chains;
 use super::problem::{Depth, Problem};
 use super::sporadic::Effort;
 use crate::scheduler::ORDER_LAG;
@@ -44,6 +45,20 @@ pub struct Analysis {
     pub utilisation: f64,
     /// The fewest processors found to be provably enough.
     pub min_processors: Option<usize>,
+    /// The set's chains, in order of first use.
+    pub chains: Vec<ChainBounds>,
+}
+
+/// A bound for each message of one chain.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ChainBounds {
+    /// Its name.
+    pub name: String,
+    /// From origin to end.
+    pub deadline: Duration,
+    /// The longest time from origin to end, if the set is schedulable.
+    pub latency: Option<Duration>,
 }
 
 /// `true` is a proof, `false` is none, and `None` means that the test does not apply.
@@ -65,6 +80,8 @@ pub struct Tests {
     pub qpa: Option<bool>,
     /// Response-time analysis that knows about locks, claims and sleeps, for sets without nests.
     pub rta_locks: Option<bool>,
+    /// Response-time analysis along chains. It is the one test for a set that has any.
+    pub rta_chains: Option<bool>,
 }
 
 /// Bounds for each job of one task.
@@ -75,16 +92,17 @@ pub struct TaskBounds {
     pub demand: Duration,
     /// The time that locks can cost it, if there is a bound below its deadline.
     pub blocking: Option<Duration>,
-    /// From release to finish, if the set is schedulable.
+    /// From release to finish, or for a stage from origin to finish, if the set is schedulable.
     pub response: Option<Duration>,
 }
 
 impl Tests {
     /// Each test's name, as in the command's JSON, and its answer.
     pub fn all(&self) -> impl Iterator<Item = (&'static str, Option<bool>)> + use<> {
-        let Self { gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks } = *self;
-        let names = ["gfb", "bcl", "bcl_iterative", "rta", "baruah", "qpa", "rta_locks"];
-        names.into_iter().zip([gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks])
+        let Self { gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks, rta_chains } = *self;
+        let names =
+            ["gfb", "bcl", "bcl_iterative", "rta", "baruah", "qpa", "rta_locks", "rta_chains"];
+        names.into_iter().zip([gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks, rta_chains])
     }
 
     pub(super) fn prove(&self) -> bool {
@@ -99,6 +117,9 @@ impl Tests {
 /// If the set is invalid.
 pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTaskSet> {
     let problem = Problem::new(set, options)?;
+    if has_chains(set) {
+        return Ok(chains::analyze(set, options));
+    }
     let answer = problem.solve(set.processors, Depth::EveryTest);
     let schedulable = answer.tests.prove();
     let time = |units: i128| problem.time(units);
@@ -119,7 +140,12 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
         utilisation: problem.utilisation,
         min_processors: problem.fewest_processors(),
         reason: answer.obstacle,
+        chains: Vec::new(),
     })
+}
+
+fn has_chains(set: &TaskSet) -> bool {
+    set.tasks.iter().any(|task| !task.after.is_empty())
 }
 
 /// `Ok` if some test proves the set, or else why none does.

@@ -237,7 +237,7 @@ impl Log {
         self.spans.sort_by_key(|span| (span.from, span.activity, span.task));
         self.claims.sort_by_key(|claim| (claim.from, claim.task, claim.lock));
         let Self { locks, spans, yields, claims, .. } = self;
-        Schedule { deadlock, end, jobs, locks, spans, yields, claims, open }
+        Schedule { deadlock, end, jobs, locks, spans, yields, claims, open, chains: Vec::new() }
     }
 }
 

@@ -31,6 +31,6 @@ mod simulation;
 mod work;
 
 pub use replay::{Options, simulate};
-pub use schedule::{Activity, ClaimSpan, JobRecord, Schedule, Span};
+pub use schedule::{Activity, ChainRecord, ClaimSpan, JobRecord, Schedule, Span};
 pub use simulation::{Protocol, Simulation, elapsed};
 pub use work::{Work, work};

@@ -9,12 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use presync_sync::__host::{Lock, Rules, Time, Timer, from_nanos, now};
+use presync_sync::topic::ChainStats;
 use presync_sync::{Claim, Deadline, OwnedMutexGuard};
 
 use super::log::Log;
-use super::{Protocol, Schedule, Simulation, work};
+use super::{ChainRecord, Protocol, Schedule, Simulation, work};
 use crate::cell::yield_now;
 use crate::task;
+use crate::taskset::graph::Graph;
 use crate::taskset::plan::{Action, Plan, Section, unit};
 use crate::taskset::script::{Event, Locks, Script, Stage};
 use crate::taskset::{InvalidTaskSet, TaskSet};
@@ -105,7 +107,12 @@ pub fn simulate(set: &TaskSet, options: &Options) -> Result<Schedule, InvalidTas
         },
     );
     let log = std::mem::take(&mut *script.stage.log.lock());
-    Ok(log.close(until, from_nanos(scale.unit)))
+    let chains = Graph::of(set).chains.into_iter().zip(script.chains());
+    let chains = chains.map(|((name, deadline), chain)| {
+        let ChainStats { misses, lost, .. } = chain.stats();
+        ChainRecord { name, deadline, misses, lost }
+    });
+    Ok(Schedule { chains: chains.collect(), ..log.close(until, from_nanos(scale.unit)) })
 }
 
 const START: Time = Time::from_nanos(0);
@@ -115,9 +122,9 @@ fn check_limits(set: &TaskSet, until: Duration, scale: Scale) -> Result<(), Stri
         return Err("the horizon must be more than zero, and ten years at most".into());
     }
     let (mut jobs, mut steps, mut longest) = (0, 0, until.max(set.patience.unwrap_or_default()));
-    for task in &set.tasks {
-        let span = until.saturating_sub(task.offset).as_nanos();
-        let released = task.period.map_or(1, |period| span.div_ceil(period.as_nanos()));
+    for (task, node) in set.tasks.iter().zip(Graph::of(set).nodes) {
+        let span = until.saturating_sub(node.offset).as_nanos();
+        let released = node.period.map_or(1, |period| span.div_ceil(period.as_nanos()));
         (jobs, steps) = (jobs + released, steps + released * u128::from(task.cost()));
         let length = task.steps.iter().map(crate::taskset::Step::length).sum();
         longest = task.times().into_iter().chain([length]).fold(longest, Duration::max);
@@ -165,6 +172,7 @@ impl Scale {
     fn stretch_plan(self, plan: &mut Plan) {
         let stretch = |time: &mut Duration| *time = self.stretch(*time);
         plan.patience.iter_mut().for_each(stretch);
+        plan.graph.chains.iter_mut().for_each(|chain| stretch(&mut chain.1));
         for task in &mut plan.tasks {
             [&mut task.offset, &mut task.deadline, &mut task.tolerance]
                 .into_iter()

@@ -23,6 +23,22 @@ pub struct Schedule {
     pub claims: Vec<ClaimSpan>,
     /// The holds and waits that had not ended when the run did.
     pub open: Vec<Span>,
+    /// The set's chains, in order of first use. Their latencies are the responses of their last stages.
+    pub chains: Vec<ChainRecord>,
+}
+
+/// What one chain of a set has counted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ChainRecord {
+    /// Its name.
+    pub name: String,
+    /// From origin to end.
+    pub deadline: Duration,
+    /// Messages that were still on their way at their deadline, even if they never became a job.
+    pub misses: u64,
+    /// Messages that were replaced by newer ones, or whose stage had ended.
+    pub lost: u64,
 }
 
 /// A claim, from when it was placed until its job's next grant.
@@ -47,7 +63,7 @@ pub struct ClaimSpan {
 pub struct JobRecord {
     /// Its task's index in the set.
     pub task: usize,
-    /// When it was released.
+    /// When it was released. For a stage of a chain, this is its origin.
     pub release: Duration,
     /// When it was due.
     pub deadline: Duration,

@@ -10,6 +10,8 @@ use super::{Task, TaskSet};
 /// One task's place among the others.
 #[derive(Clone, Debug, Default)]
 pub struct Node {
+    /// The task's.
+    pub name: String,
     /// The tasks whose ends release it. All come before it.
     pub inputs: Vec<usize>,
     /// An index into [`Graph::chains`], if it has inputs.
@@ -35,6 +37,15 @@ impl Graph {
         Self::new(&set.tasks).expect("the set is valid")
     }
 
+    /// The tasks at which a chain ends: those of it that no other of it is after.
+    pub fn ends(&self, chain: usize) -> Vec<usize> {
+        let mut is_end: Vec<bool> =
+            self.nodes.iter().map(|node| node.chain == Some(chain)).collect();
+        let stages = self.nodes.iter().filter(|node| node.chain == Some(chain));
+        stages.flat_map(|node| &node.inputs).for_each(|&input| is_end[input] = false);
+        (0..is_end.len()).filter(|&task| is_end[task]).collect()
+    }
+
     /// Fails with the task at fault, and its problem.
     pub(super) fn new(tasks: &[Task]) -> Result<Self, (usize, String)> {
         let (mut graph, mut earlier) = (Self::default(), BTreeMap::new());
@@ -58,7 +69,12 @@ impl Graph {
                 Some(_) => {
                     Err("it has a `chain` and no `after`: name the chain in its first stage".into())
                 }
-                None => Ok(Node { period: *period, offset: *offset, ..Node::default() }),
+                None => Ok(Node {
+                    name: task.name.clone(),
+                    period: *period,
+                    offset: *offset,
+                    ..Node::default()
+                }),
             };
         } else if period.is_some() || !offset.is_zero() {
             return Err("it is released by `after`, and so can have no period or offset".into());
@@ -85,7 +101,13 @@ impl Graph {
         let followed = nodes().filter_map(|node| node.chain).map(|chain| &self.chains[chain]);
         let followed = followed.filter(|chain| chain.1 == *deadline).map(|chain| &chain.0).next();
         let name = task.chain.as_ref().or(followed).unwrap_or(&task.name).clone();
-        Ok(Node { chain: Some(self.chain(name, *deadline)?), inputs, period, offset })
+        Ok(Node {
+            name: task.name.clone(),
+            chain: Some(self.chain(name, *deadline)?),
+            inputs,
+            period,
+            offset,
+        })
     }
 
     fn chain(&mut self, name: String, deadline: Duration) -> Result<usize, String> {

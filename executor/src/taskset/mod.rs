@@ -19,6 +19,7 @@ pub mod graph;
 pub mod plan;
 #[doc(hidden)]
 pub mod script;
+mod wiring;
 
 use std::time::Duration;
 

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::graph::Graph;
 use super::{InvalidTaskSet, Step, Task, TaskSet};
 
 /// A valid task set, ready to run.
@@ -14,6 +15,8 @@ pub struct Plan {
     pub locks: Vec<String>,
     /// In the set's order.
     pub tasks: Vec<PlannedTask>,
+    /// Which tasks release which.
+    pub graph: Graph,
     /// As in [`TaskSet`].
     pub patience: Option<Duration>,
 }
@@ -85,6 +88,7 @@ impl Plan {
         }
         let mut plan = Self {
             locks,
+            graph: Graph::of(set),
             patience: set.patience,
             tasks: set.tasks.iter().map(|task| PlannedTask::new(task, &indices, &tasks)).collect(),
         };

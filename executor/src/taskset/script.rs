@@ -8,15 +8,17 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use presync_sync::__host::{Claims, Dependency, Job, Lock, Time, now};
+use presync_sync::topic::Chain;
 use presync_sync::{Claim, Mutex, OwnedMutexGuard};
 use tokio::sync::SetOnce;
 
 use super::plan::{Action, Plan, Section, Upcoming};
+use super::wiring::{Ends, Wiring};
 
 /// What happens to a job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The task has gone on to a job, which may not be released yet.
+    /// The task has gone on to a job, which may not be released yet. A stage's counts from its origin.
     #[expect(missing_docs, reason = "named")]
     Next { release: Time, deadline: Time },
     /// It now claims this lock, until its next grant.
@@ -114,6 +116,7 @@ pub struct Script<S> {
     /// No job is released from here on.
     end: Time,
     first_jobs: Vec<FirstJob>,
+    wiring: Wiring,
     /// Tasks that have yet to place their first claims.
     unprepared: AtomicUsize,
     /// The analysis relies on no lock being taken before this.
@@ -134,21 +137,43 @@ impl<S: Stage> Script<S> {
     pub fn new(plan: Plan, stage: S, start: Time, end: Time) -> Arc<Self> {
         let first_jobs = plan.tasks.iter().map(|_| FirstJob::default()).collect();
         let (unprepared, prepared) = (AtomicUsize::new(plan.tasks.len()), SetOnce::new());
-        Arc::new(Self { plan, stage, start, end, first_jobs, unprepared, prepared })
+        let wiring = Wiring::new(&plan.graph);
+        Arc::new(Self { plan, stage, start, end, first_jobs, wiring, unprepared, prepared })
+    }
+
+    /// The plan's chains, which count the messages that are late or lost.
+    pub fn chains(&self) -> &[Chain] {
+        &self.wiring.chains
     }
 
     /// Runs one task's jobs.
     pub async fn run(self: Arc<Self>, index: usize) {
-        let (task, first) = (&self.plan.tasks[index], &self.first_jobs[index]);
-        let job = Job::with_current(|job| job.cloned());
-        job.iter().for_each(|job| _ = first.job.set(Arc::clone(job)));
-        let mut release = self.start + task.offset;
+        let (job, ends) = (Job::with_current(|job| job.cloned()), self.wiring.take(index));
+        job.iter().for_each(|job| _ = self.first_jobs[index].job.set(Arc::clone(job)));
         let mut unprepared = Some(&self.unprepared);
         let mut prepare = || {
             if unprepared.take().is_some_and(|left| left.fetch_sub(1, Ordering::AcqRel) == 1) {
                 let _ = self.prepared.set(());
             }
         };
+        if self.plan.graph.nodes[index].inputs.is_empty() {
+            self.run_on_time(index, job, ends, &mut prepare).await;
+        } else {
+            job.iter().for_each(|job| job.set_deadline(Time::NEVER));
+            self.run_on_messages(index, ends, &mut prepare).await;
+        }
+        prepare();
+    }
+
+    async fn run_on_time(
+        &self,
+        index: usize,
+        job: Option<Arc<Job>>,
+        ends: Ends,
+        mut prepare: impl FnMut(),
+    ) {
+        let task = &self.plan.tasks[index];
+        let mut release = self.start + task.offset;
         while release < self.end {
             let deadline = release + task.deadline;
             self.stage.note(index, Event::Next { release, deadline });
@@ -161,16 +186,35 @@ impl<S: Stage> Script<S> {
                 self.stage.dispatch().await;
             }
             self.prepared.wait().await;
-            self.stage.note(index, Event::Started);
-            self.steps(index, claims).await;
-            self.stage.note(index, Event::Finished);
-            if first.finished.set(()).is_ok() {
-                let joiners = std::mem::take(&mut *first.joiners.lock());
-                drop(joiners);
-            }
+            self.job(index, claims).await;
+            ends.publish(release);
             release = task.period.map_or(Time::NEVER, |period| release + period);
         }
-        prepare();
+    }
+
+    /// A stage has no deadline but that of its messages, as in a program.
+    async fn run_on_messages(&self, index: usize, mut ends: Ends, mut prepare: impl FnMut()) {
+        loop {
+            let next = ends.next();
+            prepare();
+            let Some(message) = next.await else { return };
+            let release = Time::from(message.origin());
+            let deadline = release + self.plan.tasks[index].deadline;
+            self.stage.note(index, Event::Next { release, deadline });
+            self.job(index, Vec::new()).await;
+            ends.publish(release);
+        }
+    }
+
+    async fn job(&self, index: usize, claims: Vec<Claim>) {
+        self.stage.note(index, Event::Started);
+        self.steps(index, claims).await;
+        self.stage.note(index, Event::Finished);
+        let first = &self.first_jobs[index];
+        if first.finished.set(()).is_ok() {
+            let joiners = std::mem::take(&mut *first.joiners.lock());
+            drop(joiners);
+        }
     }
 
     async fn steps(&self, index: usize, mut claims: Vec<Claim>) {
