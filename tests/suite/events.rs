@@ -141,6 +141,21 @@ fn a_budget_contains_a_flood_and_the_task_is_urgent_again_after_it() {
 }
 
 #[test]
+fn a_budget_does_not_build_up_while_it_waits_for_a_lock() {
+    simulation(1).run(async {
+        bystander(us(500), ms(3));
+        let state = shared(Mutex::new(()));
+        let held = state.lock().await;
+        let flood = async { (drop(state.lock().await), sim::work(LONG).await) };
+        reader(2).least_gap(ms(10)).budget(ms(1)).spawn(flood);
+        pass(500).await;
+        drop(held);
+        pass(500).await;
+        assert_eq!(harm(), 0);
+    });
+}
+
+#[test]
 fn a_task_that_keeps_to_its_budget_is_always_urgent() {
     // Whole budgets at the least gap, and many small events.
     for (cost, period) in [(1000, 10_000), (40, 1000)] {

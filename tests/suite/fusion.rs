@@ -61,8 +61,20 @@ fn fusion_recovers_from_missing_samples() {
 }
 
 #[test]
-fn two_sensors_get_back_in_step_even_if_the_first_sample_is_missing() {
-    for lost in [0, 5] {
+fn a_fork_gets_in_step_even_if_its_first_sample_is_missing() {
+    let pairs = simulation(2).run(async {
+        let (scans, chain) = (Topic::new("scans"), Chain::new("chain", ms(20)));
+        let inputs =
+            (branch(scans.subscribe(1), 1, &[0], 1), branch(scans.subscribe(1), 3, &[], 1));
+        every(ms(100), 5, move |number| _ = scans.start(&chain, now(), number));
+        pairs(inputs.0, inputs.1).await
+    });
+    assert_eq!(pairs, [(1, 0), (2, 2), (3, 3), (4, 4)]);
+}
+
+#[test]
+fn two_sensors_get_back_in_step() {
+    for lost in [1, 5] {
         let (pairs, chain) = simulation(2).run(async move {
             let (chain, [front, rear]) =
                 (Chain::new("chain", LONG), ["front", "rear"].map(Topic::new));
@@ -80,7 +92,7 @@ fn two_sensors_get_back_in_step_even_if_the_first_sample_is_missing() {
             (pairs(left, right).await, chain)
         });
         let skewed = pairs.iter().filter(|pair| pair.0 != pair.1).count();
-        assert!(skewed <= usize::from(lost == 0) && pairs.len() >= 19, "{pairs:?}");
+        assert!(skewed == 0 && pairs.len() >= 19, "{pairs:?}");
         assert_eq!((chain.stats().unpaired, chain.stats().lost), (1, 1));
     }
 }
@@ -98,6 +110,25 @@ fn inputs_that_cannot_be_of_one_sample_are_still_fused_in_order() {
         pairs(inputs.0, inputs.1).await
     });
     assert_eq!(slow.len(), 45);
+
+    // Bursts, and samples that are always most of a period apart.
+    for (keep, lag) in [(8, 4), (1, 1)] {
+        let fused = simulation(1).run(async move {
+            let ([old, new], chain) = (["old", "new"].map(Topic::new), Chain::new("chain", LONG));
+            let fused = spawn(pairs(old.subscribe(keep), new.subscribe(keep)));
+            for round in 0..10 {
+                for (topic, first) in [(&old, 0), (&new, 8 * lag)] {
+                    for number in round * lag..(round + 1) * lag {
+                        topic.start(&chain, at(10 * number + first), number).unwrap();
+                    }
+                }
+                sleep(ms(10)).await;
+            }
+            drop((old, new));
+            fused.await.unwrap()
+        });
+        assert_eq!(fused, Vec::from_iter((0..10 * lag).map(|number| (number, number))));
+    }
 
     // Questions, and their answers much later.
     let zipped = simulation(1).run(async {
@@ -188,7 +219,7 @@ fn a_late_subscriber_of_a_latched_topic_gets_the_last_value() {
         modes.publish("idle").unwrap();
         modes.start(&chain, at(0), "hover").unwrap();
         until(50).await;
-        let mut mode = readers.subscribe(4);
+        let mut mode = readers.subscribe(4).branch(&Chain::new("other", ms(1)));
         modes.publish("land").unwrap();
         drop(modes);
         let kept = mode.recv().await.unwrap();

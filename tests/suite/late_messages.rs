@@ -85,6 +85,64 @@ fn an_overloaded_stage_makes_progress_and_keeps_no_tighter_loop_late() {
 }
 
 #[test]
+fn neither_a_tight_message_nor_an_idle_input_lets_an_overloaded_stage_do_harm() {
+    for phase in phases() {
+        simulation(1).run(async move {
+            bystander(phase, ms(1));
+            let (frames, notes) = (Topic::new("frames"), Topic::new("notes"));
+            let (mut frame, mut note) = (frames.subscribe(10), notes.subscribe(1));
+            spawn(async move {
+                loop {
+                    let _message = presync::select! {
+                        biased;
+                        note = note.recv() => note,
+                        frame = frame.recv() => frame,
+                    };
+                    work(15).await;
+                }
+            });
+            source(frames, &Chain::new("record", ms(30)), 10, 999);
+            pass(500).await;
+            notes.start(&Chain::new("tight", us(100)), now(), 0).unwrap();
+            pass(2000).await;
+            assert!(harm() <= 1, "{} at {phase:?}", harm());
+        });
+    }
+}
+
+#[test]
+fn a_stage_that_is_always_late_but_idle_in_between_does_harm_only_in_its_trials() {
+    for phase in phases() {
+        simulation(1).run(async move {
+            bystander(phase, ms(1));
+            let frames = Topic::new("frames");
+            stage("slow", frames.subscribe(1), |_| 32);
+            source(frames, &Chain::new("record", ms(30)), 40, 999);
+            pass(4000).await;
+            assert!(harm() <= 4, "{} at {phase:?}", harm());
+        });
+    }
+}
+
+#[test]
+fn a_stage_that_is_late_only_for_being_behind_gets_its_deadlines_back() {
+    simulation(1).run(async {
+        let (frames, chain) = (Topic::new("frames"), Chain::new("chain", ms(10)));
+        stage("stage", frames.subscribe(1), |number| if number == 2 { 11 } else { 3 });
+        pass(1).await;
+        source(frames, &chain, 30, 30);
+        Periodic::new(ms(30)).deadline(ms(15)).spawn(async |mut cycle| {
+            loop {
+                cycle.next().await;
+                work(10).await;
+            }
+        });
+        pass(1000).await;
+        assert_eq!(counts(&chain), [30, 4, 0]);
+    });
+}
+
+#[test]
 fn a_stage_catches_up_beside_jobs_that_fill_the_processor() {
     simulation(1).run(async {
         let (frames, chain) = (Topic::new("frames"), Chain::new("chain", ms(20)));
@@ -116,6 +174,19 @@ fn a_message_does_not_defeat_a_budget() {
             assert!(ends([looser]).await[0] < 150 && harm() == 0);
         });
     }
+}
+
+#[test]
+fn a_message_that_a_scope_holds_does_not_defeat_its_tasks_budget() {
+    simulation(1).run(async {
+        let topic = Topic::new("topic");
+        let mut input = topic.subscribe(1);
+        topic.start(&Chain::new("chain", ms(100)), at(0), ()).unwrap();
+        let body =
+            presync::with_deadline(LONG, async move { (input.recv().await, work(500).await).1 });
+        Builder::new().respond_within(ms(5)).least_gap(LONG).budget(ms(1)).spawn(body);
+        assert_eq!(ends([job(110, work(50))]).await, [51]);
+    });
 }
 
 #[test]
@@ -311,6 +382,21 @@ fn a_starved_periodic_task_shows_a_miss() {
         simulation.run_for(ms(10_000));
         assert_eq!(simulation.metrics().by_name["bystander"].misses, 1);
     }
+}
+
+#[test]
+fn reading_the_metrics_does_not_count_a_starved_first_job_twice() {
+    let mut simulation = simulation(1);
+    simulation.handle().spawn(async {
+        spawn_with_deadline(ms(1), work(8));
+        bystander(ms(0), ms(0));
+    });
+    for _ in 0..9 {
+        simulation.run_for(ms(1));
+        simulation.metrics();
+    }
+    let row = &simulation.metrics().by_name["bystander"];
+    assert_eq!([row.jobs, row.misses], [1, 1]);
 }
 
 #[test]

@@ -254,3 +254,56 @@ fn a_blocking_call_carries_its_spawners_chain_on() {
     origins.sort();
     assert_eq!((origins, chain.stats().ended), ([1, 2].map(|origin| start + ms(origin)), 2));
 }
+
+#[test]
+fn a_later_blocking_call_carries_all_that_is_still_held_and_no_more() {
+    let (runtime, start) = (runtime(1, Preemption::Off), Instant::now());
+    let (topic, output) = (Topic::new("in"), shared(Topic::new("out")));
+    let (mut input, mut outputs) = (topic.subscribe(3), output.subscribe(3));
+    let call = || presync::task::spawn_blocking(|| output.publish(()).unwrap());
+    let stage = runtime.spawn(async move {
+        topic.publish(()).unwrap();
+        let plain = input.recv().await.unwrap();
+        call().await.unwrap();
+        assert_eq!(outputs.try_recv().unwrap().origin(), plain.origin());
+        let old = plain.origin();
+        drop(plain);
+        call().await.unwrap();
+        assert!(outputs.try_recv().unwrap().origin() > old);
+
+        let mut held = Vec::new();
+        for deadline in [LONG, 2 * LONG] {
+            topic.start(&Chain::new("chain", deadline), start, ()).unwrap();
+            held.push(input.recv().await);
+            call().await.unwrap();
+            assert_eq!(outputs.try_recv().unwrap().deadline(), Some((start + LONG).into()));
+        }
+    });
+    runtime.block_on(stage).unwrap();
+}
+
+#[test]
+fn a_feed_gets_through_beside_a_job_that_is_more_urgent_than_its_chain() {
+    let runtime = runtime(1, Preemption::Off);
+    let (_entered, topic) = (runtime.enter(), Topic::new("samples"));
+    let (mut sample, mut feed) = (topic.subscribe(1), topic.feed(&Chain::new("slow", 2 * LONG), 4));
+    let sampler = presync::spawn_with_deadline(LONG, async move {
+        let mut seen = 0;
+        while seen < 10 {
+            seen += usize::from(sample.latest().is_some());
+            presync::checkpoint().await;
+        }
+    });
+    eventually(|| (feed.publish(Instant::now(), ()), sampler.is_finished()).1);
+}
+
+#[test]
+fn a_message_that_stays_in_a_feed_is_a_miss_at_its_deadline() {
+    let runtime = runtime(1, Preemption::Off);
+    let (_entered, topic, chain) =
+        (runtime.enter(), Topic::new("samples"), Chain::new("late", ms(1)));
+    let (_sample, mut feed) = (topic.subscribe(1), topic.feed(&chain, 4));
+    let _busy = compute(&runtime, LONG.into());
+    feed.publish(Instant::now(), ()).unwrap();
+    eventually(|| chain.stats().misses == 1);
+}

@@ -137,12 +137,16 @@ impl Overdue {
 }
 
 /// Watches a periodic job that has yet to start, so that a starved task shows a miss.
-pub(crate) struct Unstarted(Arc<Job>, Option<Watched>);
+pub(crate) struct Unstarted(Arc<Job>, Option<Watched>, Time);
 
 impl Unstarted {
     pub(crate) fn watch(job: &Arc<Job>, deadline: Time) -> Self {
         let host = job.host().filter(|_| !deadline.is_never());
-        Self(Arc::clone(job), host.map(|host| host.watch(job, deadline)))
+        Self(Arc::clone(job), host.map(|host| host.watch(job, deadline)), deadline)
+    }
+
+    pub(crate) fn is_for(&self, job: &Arc<Job>, deadline: Time) -> bool {
+        Arc::ptr_eq(&self.0, job) && self.2 == deadline
     }
 
     /// Passes the watch on to the job's account.

@@ -203,7 +203,7 @@ impl Periodic {
     }
 
     #[track_caller]
-    pub(crate) fn spawn_with<B, F>(self, options: Options, body: B) -> JoinHandle<F::Output>
+    pub(crate) fn spawn_with<B, F>(mut self, options: Options, body: B) -> JoinHandle<F::Output>
     where
         B: FnOnce(Self) -> F + Send + 'static,
         F: Future<Output: Send + 'static> + Send + 'static,
@@ -220,7 +220,8 @@ impl Periodic {
             shared.push(task);
         };
         let future = async move {
-            drop(unstarted);
+            // Unless it was set, the first release is at the first `next`.
+            self.unstarted = unstarted.lock().take().filter(|_| self.cadence.next != Time::DAWN);
             Box::pin(body(self)).await
         };
         cell::start_with(host, options, future, dispatch)
@@ -377,7 +378,8 @@ impl Periodic {
         let Bound { job, watch, budget, .. } = self.bound.as_ref().expect("bound by `next`");
         let (release, period) = (self.cadence.next, self.cadence.period);
         let deadline = release + self.relative();
-        let missed = self.unstarted.take().is_some_and(|mut unstarted| unstarted.end());
+        let other = self.unstarted.take_if(|unstarted| !unstarted.is_for(job, deadline));
+        let missed = other.is_some_and(|mut unstarted| unstarted.end());
         if skipped > 0 {
             self.skipped += skipped;
             job.record(Sample::Skipped(skipped - u64::from(missed)));
@@ -394,7 +396,7 @@ impl Periodic {
         }
         self.claims.claim_job(release, deadline);
         self.claims.drop_next();
-        self.unstarted = Some(Unstarted::watch(job, deadline));
+        self.unstarted.get_or_insert_with(|| Unstarted::watch(job, deadline));
         watch.as_ref().inspect(|watch| watch.arm(job, deadline));
         self.stage = Stage::Sleeping(Timer::new(release), requeue);
     }

@@ -6,6 +6,8 @@
 //! It becomes the receiving task with its first `recv`. Until a message has been handled, it also
 //! follows any earlier deadline that its sender inherits. A deadline that has passed is not inherited,
 //! so a receiver that has only late messages is background work, and makes no other job late.
+//! A sender that is late lends nothing, not even a later deadline that it inherits, so do not hold a
+//! lock while you wait for an actor.
 //!
 //! ```
 //! use presync_sync::{Deadline, deadline_channel, with_deadline};

@@ -8,7 +8,7 @@ use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::job::{Awaited, Due, Effect, Effects, Job, Loan, Loans};
+use crate::job::{Awaited, Due, Effect, Effects, Job, Loan, Loans, Waits};
 use crate::protocol::Key;
 use crate::sys::Lock;
 use crate::time::{Time, now};
@@ -31,6 +31,13 @@ pub(super) struct Message {
 enum Lender {
     Message(u64),
     Sender(SenderId),
+}
+
+impl Lender {
+    /// A sender's deadline only repeats or hurries those of its messages.
+    fn waits(self) -> Waits {
+        if matches!(self, Self::Message(_)) { Waits::ForJob } else { Waits::ForOthers }
+    }
 }
 
 struct State {
@@ -134,9 +141,12 @@ impl State {
             return;
         }
         self.receiver = job.map(Job::loans);
-        for (due, loan) in self.deadlines.values_mut() {
+        for ((lender, _), (due, loan)) in &mut self.deadlines {
             loan.iter_mut().for_each(|loan| loan.end(effects));
-            *loan = self.receiver.as_ref().map(|loans| loans.add([*due], now(), effects));
+            *loan = self
+                .receiver
+                .as_ref()
+                .map(|loans| loans.add([*due], lender.waits(), now(), effects));
         }
     }
 
@@ -144,7 +154,8 @@ impl State {
         if !deadline.is_never() {
             let now = now();
             let due = Due { deadline, length: deadline.since(now), lasts: false };
-            let loan = self.receiver.as_ref().map(|loans| loans.add([due], now, effects));
+            let loan =
+                self.receiver.as_ref().map(|loans| loans.add([due], lender.waits(), now, effects));
             self.deadlines.insert((lender, deadline), (due, loan));
         }
     }

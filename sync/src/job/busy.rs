@@ -38,6 +38,12 @@ impl Job {
         self.mark_periodic();
     }
 
+    /// The time that each job of its task has, if that is event-driven.
+    pub(crate) fn response(&self) -> Option<Duration> {
+        let task = Some(self.root()).filter(|task| task.is_periodic())?;
+        task.links(|links| links.responds_within)
+    }
+
     /// Whether any [`Busy`] marks the task.
     pub fn is_busy(&self) -> bool {
         self.links(|links| links.busy > 0)

@@ -29,7 +29,7 @@ pub use identity::{Subject, TaskInfo, foreign_task};
 pub(crate) use inheritance::{Edge, Graph, Tie};
 pub use ledger::Phase;
 pub(crate) use ledger::{Breakdown, LockWait};
-pub(crate) use loans::{Due, Loan, Loans};
+pub(crate) use loans::{Due, Loan, Loans, Waits};
 pub use miss::MissPolicy;
 pub(crate) use miss::run_handler;
 pub(crate) use obstacle::{Kind, LockInfo, Obstacle};

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::awaited::Woken;
@@ -89,6 +89,8 @@ pub(crate) struct Links {
     pub(super) ledger: Option<Box<Ledger>>,
     /// Set once it has asked for a message.
     pub(super) loans: Option<Arc<Loans>>,
+    /// For a task: those, and the loans of its scopes.
+    pub(super) all_loans: Vec<Weak<Loans>>,
     /// For an event-driven task: the time that each job has, and how many `Busy`s mark it.
     pub(super) responds_within: Option<Duration>,
     pub(super) busy: u32,

@@ -38,10 +38,10 @@ pub(super) struct Desk {
 struct State {
     held: Slab<Held>,
     issued: u64,
-    /// The messages that its latest blocking call was given...
+    /// The messages that its latest blocking call was given.
     handed: Choice,
-    /// ...and the plain one that it had then.
-    plain_then: Option<Time>,
+    /// Each of its blocking calls that has not ended has a count of this.
+    calls: Weak<()>,
     /// A chain that it has ended since it last asked for a message.
     ended: Option<Chain>,
 }
@@ -62,18 +62,31 @@ pub(super) enum Onward {
     PassedOn,
 }
 
+impl Onward {
+    /// What has come of one message, given what has at two of its subscribers.
+    pub(super) fn or(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Refused, either) | (either, Self::Refused) => either,
+            _ => self.max(other),
+        }
+    }
+}
+
 /// Some of the messages on a desk: those that a job, or a blocking call that it has made, carries on.
 #[derive(Clone)]
 pub struct Hand {
     desk: Arc<Desk>,
     job: Option<Arc<Job>>,
     choice: Choice,
+    _call: Option<Arc<()>>,
 }
 
 #[derive(Clone, Default)]
 struct Choice {
     numbers: Range<u64>,
     plain: Option<Time>,
+    /// The plain message that was on the desk, whether or not it was chosen.
+    seen_plain: Option<Time>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -206,19 +219,21 @@ impl Drop for Desk {
 }
 
 impl Hand {
-    /// For a blocking call of the current task: the messages that it has taken since its last such
-    /// call. Earlier ones may have been moved into calls that are still running.
+    /// For a blocking call of the current task. While an earlier call is running, the messages that
+    /// it was given may have been moved into it, so only newer ones count, if there are any.
     pub fn for_blocking_call() -> Option<Self> {
         let own = Self::own()?;
         let mut state = own.desk.state.lock();
-        let (taken, plain) = (state.handed.numbers.end..state.issued, own.choice.plain);
-        let plain = plain.filter(|_| std::mem::replace(&mut state.plain_then, plain) != plain);
-        if plain.is_some() || !taken.is_empty() {
-            state.handed = Choice { numbers: taken, plain };
-        }
-        let choice = state.handed.clone();
+        let running = state.calls.upgrade();
+        let earlier = running.as_ref().map_or_else(Choice::default, |_| state.handed.clone());
+        let numbers = earlier.numbers.end..state.issued;
+        let plain = own.choice.plain.filter(|_| own.choice.plain != earlier.seen_plain);
+        let is_new = running.is_none() || plain.is_some() || !numbers.is_empty();
+        state.handed = if is_new { Choice { numbers, plain, ..own.choice } } else { earlier };
+        let (choice, call) = (state.handed.clone(), running.unwrap_or_default());
+        state.calls = Arc::downgrade(&call);
         drop(state);
-        Some(Self { choice, ..own })
+        Some(Self { choice, _call: Some(call), ..own })
     }
 
     /// Runs `work`, whose publishing carries these messages on unless it has some of its own.
@@ -229,8 +244,9 @@ impl Hand {
     fn own() -> Option<Self> {
         Job::with_current(|job| {
             let desk = Owner::of(job).desk()?;
-            let choice = Choice { numbers: 0..u64::MAX, plain: desk.plain() };
-            Some(Self { desk, job: job.cloned(), choice })
+            let plain = desk.plain();
+            let choice = Choice { numbers: 0..u64::MAX, plain, seen_plain: plain };
+            Some(Self { desk, job: job.cloned(), choice, _call: None })
         })
     }
 
@@ -250,7 +266,8 @@ impl Hand {
     }
 
     fn stamp(&self, now: Time) -> Result<Stamp, Option<Chain>> {
-        let mut stamp = self.choice.plain.map(|origin| Stamp::unchained(origin, Time::NEVER));
+        let plain = self.choice.plain.filter(|_| self.choice.plain == self.desk.plain());
+        let mut stamp = plain.map(|origin| Stamp::unchained(origin, Time::NEVER));
         let mut state = self.desk.state.lock();
         for (_, Held { visit, .. }) in state.held.iter().filter(|(_, held)| self.has(held)) {
             stamp.get_or_insert_with(Stamp::nothing).add(&visit.hop.stamp, || visit.step(now));

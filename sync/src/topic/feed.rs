@@ -36,8 +36,8 @@ enum Courier {
 impl<T: Clone + Send + 'static> Topic<T> {
     /// A publisher of `chain`'s first messages, for a thread that may take no lock.
     ///
-    /// A task on the caller's multi-threaded runtime passes them to the subscribers, under the chain's
-    /// deadline. Anywhere else, the feed has a thread for that. Up to `capacity` messages can wait for
+    /// A task on the caller's multi-threaded runtime passes them to the subscribers. It is urgent for
+    /// half a millisecond, and then has the chain's deadline. Anywhere else, the feed has a thread for that. Up to `capacity` messages can wait for
     /// it. The topic stays open until the feed is dropped, or the caller's runtime ends.
     ///
     /// ```

@@ -9,12 +9,11 @@ use smallvec::SmallVec;
 use tokio::task::coop;
 
 use super::inbox::{Interest, Letter};
-use super::pairing::{Head, Lockstep, Pairing};
+use super::pairing::{Head, Memory, Pairing, share_an_origin};
 use super::stage::{Stage, Visit};
 use super::stamp::{Hop, Stamp};
 use super::subscriber::is_outranked;
 use super::trail::Step;
-use super::watchdog::Watchdog;
 use super::{Message, Subscriber, events};
 use crate::job::Loan;
 use crate::stats::Loss;
@@ -27,8 +26,8 @@ use crate::time::Time;
 /// is closed and has none left. Dropping the future loses no message that could have been fused.
 ///
 /// If one input misses a sample, the others drop theirs, so that later results are of one sample
-/// again. That needs inputs that are on a chain and come at a steady rate, or whose last two results
-/// each had a single origin. To pair inputs of different rates, use [`fuse_within`].
+/// again. That needs inputs that have been in step: on a chain, at a steady rate and less than three
+/// quarters of a period apart, or else with one origin twice in a row. To pair inputs of different rates, use [`fuse_within`].
 ///
 /// An input that is silent for a second, and for four times as long as it last took, gets a
 /// warning. A [`watchdog`](Subscriber::watchdog) sets another limit, and lets the program react.
@@ -161,13 +160,10 @@ fn pin_partners(pairing: Pairing, each: &mut Each<'_>) -> bool {
     each(&mut |input| heads.push(input.pin()));
     let outdated = pairing.outdated(&heads);
     let (paired, mut rest) = (!heads.iter().any(&outdated), heads.iter());
-    let mut learned = None;
-    each(&mut |input| match rest.next() {
-        _ if paired => {
-            let lockstep = input.lockstep();
-            *lockstep = *learned.get_or_insert_with(|| lockstep.after(&heads));
-        }
-        head => input.unpin(head.is_some_and(&outdated)),
+    let is_shared = share_an_origin(&heads);
+    each(&mut |input| match rest.next().expect("each has a head") {
+        head if paired => *input.memory() = head.remember(is_shared),
+        head => input.unpin(outdated(head)),
     });
     paired
 }
@@ -185,7 +181,7 @@ pub trait Inputs {
 }
 
 mod sealed {
-    use super::{Context, Head, Interest, Lockstep, Poll, Waker};
+    use super::{Context, Head, Interest, Memory, Poll, Waker};
 
     /// A subscriber of any type. Nobody else can name this, and so implement `Inputs`.
     pub trait Input {
@@ -198,14 +194,14 @@ mod sealed {
         /// For one that has a message.
         fn pin(&mut self) -> Head;
         fn unpin(&mut self, outdated: bool);
-        fn lockstep(&mut self) -> &mut Lockstep;
+        fn memory(&mut self) -> &mut Memory;
     }
 }
 
 impl<T> sealed::Input for Subscriber<T> {
     fn begin_wait(&mut self) {
+        self.memory();
         Subscriber::begin_wait(self);
-        self.lockstep();
     }
 
     fn poll_ready(&mut self, waker: Option<(&Waker, Interest)>) -> Poll<bool> {
@@ -213,7 +209,6 @@ impl<T> sealed::Input for Subscriber<T> {
     }
 
     fn wait(&mut self, waker: &Waker) -> bool {
-        self.stage().wait();
         self.inbox.poll_ready(Some((waker, Interest::Message))).is_pending()
     }
 
@@ -227,7 +222,7 @@ impl<T> sealed::Input for Subscriber<T> {
 
     fn pin(&mut self) -> Head {
         let head = self.inbox.pin().expect("only its subscriber takes its last message");
-        Head { period: head.period.into_iter().chain(self.lockstep().period).min(), ..head }
+        Head { memory: *self.memory(), ..head }
     }
 
     fn unpin(&mut self, outdated: bool) {
@@ -236,10 +231,10 @@ impl<T> sealed::Input for Subscriber<T> {
         }
     }
 
-    fn lockstep(&mut self) -> &mut Lockstep {
-        self.lockstep.get_or_insert_with(|| {
-            self.inbox.watch(Watchdog::for_fusion(&self.inbox.topic));
-            Lockstep::default()
+    fn memory(&mut self) -> &mut Memory {
+        self.memory.get_or_insert_with(|| {
+            self.inbox.join_fusion();
+            Memory::default()
         })
     }
 }
@@ -253,7 +248,7 @@ struct Fused {
 
 impl Fused {
     fn take<T>(&mut self, input: &mut Subscriber<T>) -> T {
-        let Letter { value, hop, loan } = input.take().expect("its message is pinned");
+        let Letter { value, hop, loan, .. } = input.take().expect("its message is pinned");
         events::receive(&hop, &input.stage().label);
         self.hops.push((hop, Arc::clone(input.stage())));
         match (&mut self.loan, loan) {

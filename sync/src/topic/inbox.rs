@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use super::Chain;
 use super::chain::End;
+use super::desk::Onward;
 use super::flights::Watch;
-use super::pairing::{Head, Rhythm};
+use super::pairing::{Head, Memory, Rhythm};
 use super::stage::Stage;
 use super::stamp::{Hop, Stamp};
 use super::watchdog::Watchdog;
-use crate::job::{Effect, Effects, Loan};
+use crate::job::{Effect, Effects, Loan, Waits};
 use crate::stats::Loss;
 use crate::sys::Lock;
 use crate::time::{Time, now};
@@ -27,6 +28,7 @@ pub(super) struct Letter<T> {
     pub value: T,
     pub hop: Hop,
     pub loan: Option<Loan>,
+    pub age: Age,
 }
 
 /// Which chains a subscriber's messages are on.
@@ -63,6 +65,8 @@ struct State<T> {
     letters: VecDeque<Letter<T>>,
     /// A fusion has chosen the first letter, which is then not pushed out and takes no room.
     pinned: bool,
+    /// What its messages wait for.
+    waits: Waits,
     route: Route,
     reader: Reader,
     waker: Option<(Waker, Interest)>,
@@ -86,6 +90,7 @@ impl<T> Inbox<T> {
         let state = State {
             letters,
             pinned: false,
+            waits: Waits::ForJob,
             route: Route::Follow,
             reader: Reader::Unknown,
             waker: None,
@@ -105,24 +110,25 @@ impl<T> Inbox<T> {
     }
 
     /// Adds a message, in place of the oldest if there is no room. Says whether the subscriber
-    /// follows the message's chains, if it has any.
+    /// follows the message's chains, if it has any, or has gone.
     #[inline]
-    pub(super) fn put(&self, value: T, hop: &Hop, age: Age) -> bool {
+    pub(super) fn put(&self, value: T, hop: &Hop, age: Age) -> Onward {
         if hop.is_plain() && age == Age::New {
             let mut state = self.state.lock();
             let branches = matches!(state.route, Route::Branch(_));
             if state.letters.len() < self.capacity && !state.abandoned && !branches {
-                let waker = state.push(value, Hop::plain(hop.stamp.origin, hop.published), None);
+                let waker =
+                    state.push(value, Hop::plain(hop.stamp.origin, hop.published), None, age);
                 drop(state);
                 waker.into_iter().for_each(Waker::wake);
-                return false;
+                return Onward::Nothing;
             }
         }
         self.put_and_account(value, hop, age)
     }
 
     #[inline(never)]
-    fn put_and_account(&self, value: T, hop: &Hop, age: Age) -> bool {
+    fn put_and_account(&self, value: T, hop: &Hop, age: Age) -> Onward {
         let put = self.change(|state, effects| {
             if state.abandoned || (age == Age::Kept && state.rhythm.has_begun()) {
                 return Err(value);
@@ -130,15 +136,14 @@ impl<T> Inbox<T> {
             let hop = Hop { stamp: state.stamp_for(hop), ..*hop };
             let loan = state.lend(&hop.stamp, hop.published, effects);
             let lost = state.make_room(self.capacity - 1, effects);
-            if let Some(waker) = state.push(value, hop, loan) {
+            if let Some(waker) = state.push(value, hop, loan, age) {
                 effects.push(Effect::Wake(waker));
             }
             Ok((state.follows(), lost))
         });
-        put.is_ok_and(|(follows, lost)| {
-            self.count(lost, Loss::PushedOut);
-            follows
-        })
+        let Ok((follows, lost)) = put else { return Onward::Refused };
+        self.count(lost, Loss::PushedOut);
+        if follows { Onward::PassedOn } else { Onward::Nothing }
     }
 
     #[inline]
@@ -197,7 +202,9 @@ impl<T> Inbox<T> {
             origin: stamp.origin,
             published: *published,
             next: state.letters.get(1).map(|next| next.hop.stamp.origin),
-            period: state.rhythm.period().filter(|_| !stamp.trails.is_empty()),
+            is_chained: !stamp.trails.is_empty(),
+            period: state.rhythm.period(),
+            memory: Memory::default(),
             has_room: state.letters.len() < self.capacity,
             is_background: matches!(state.route, Route::Background),
         })
@@ -235,7 +242,9 @@ impl<T> Inbox<T> {
             let (followed, old) = (state.follows(), change(state));
             let mut letters = std::mem::take(&mut state.letters);
             let now = if letters.is_empty() { Time::DAWN } else { now() };
-            for Letter { hop, loan, .. } in &mut letters {
+            for Letter { hop, loan, .. } in
+                letters.iter_mut().filter(|letter| letter.age == Age::New)
+            {
                 if reroutes || matches!(state.reader, Reader::Samples) {
                     let stamp = if reroutes {
                         state.stamp_for(hop)
@@ -257,12 +266,16 @@ impl<T> Inbox<T> {
         }
     }
 
-    /// Gives it a watchdog. One without a handler does not replace another.
     pub(super) fn watch(&self, watchdog: Arc<Watchdog>) {
-        let mut state = self.state.lock();
-        if watchdog.has_handler() || (state.watchdog.is_none() && !state.closed) {
-            let _old = state.watchdog.replace(watchdog);
-            drop(state);
+        let _old = self.state.lock().watchdog.replace(watchdog);
+    }
+
+    /// Its messages now wait for partners, and its silence would keep those waiting.
+    pub(super) fn join_fusion(&self) {
+        let state = &mut *self.state.lock();
+        state.waits = Waits::ForOthers;
+        if !state.closed {
+            state.watchdog.get_or_insert_with(|| Watchdog::for_fusion(&self.topic));
         }
     }
 
@@ -327,15 +340,15 @@ impl<T> State<T> {
         if stamp.deadline.is_never() {
             return None;
         }
-        Some(self.reader.stage()?.loans.as_ref()?.add(stamp.dues(), now, effects))
+        Some(self.reader.stage()?.loans.as_ref()?.add(stamp.dues(), self.waits, now, effects))
     }
 
     /// Returns whom to wake.
     #[inline(always)]
-    fn push(&mut self, value: T, hop: Hop, loan: Option<Loan>) -> Option<Waker> {
+    fn push(&mut self, value: T, hop: Hop, loan: Option<Loan>, age: Age) -> Option<Waker> {
         self.rhythm.beat(hop.stamp.origin);
         self.watchdog.as_ref().inspect(|watchdog| watchdog.hear(hop.published));
-        self.letters.push_back(Letter { value, hop, loan });
+        self.letters.push_back(Letter { value, hop, loan, age });
         self.waker.take_if(|waker| waker.1 == Interest::Message).map(|waker| waker.0)
     }
 

@@ -12,7 +12,7 @@ use super::desk::Onward;
 use super::events;
 use super::stage::{Stage, Visit};
 use super::stamp::{Hop, Stamp};
-use crate::job::{Effects, Loan, Outcome};
+use crate::job::{Effects, Loan, Outcome, Waits};
 use crate::stats::Loss;
 use crate::time::{Deadline, Time, now};
 
@@ -132,7 +132,7 @@ impl<T> Message<T> {
         let dues: SmallVec<[_; 4]> = visit.hop.stamp.dues().collect();
         (handling.slot, handling.stage) = (Some(stage.desk.put(visit, onward)), Arc::clone(&stage));
         handling.loan =
-            loans.map(|loans| Effects::after(|effects| loans.add(dues, now(), effects)));
+            loans.map(|loans| Effects::after(|effects| loans.add(dues, Waits::No, now(), effects)));
     }
 }
 

@@ -12,8 +12,10 @@ pub struct Head {
     pub(super) published: Time,
     /// The origin of the message behind it.
     pub(super) next: Option<Time>,
-    /// The time between the input's samples, if it is known.
+    pub(super) is_chained: bool,
+    /// The time between the input's samples, if they come at a steady rate.
     pub(super) period: Option<Duration>,
+    pub(super) memory: Memory,
     /// It would not be pushed out by the input's next message.
     pub(super) has_room: bool,
     /// It may be the stage's own last result, whose successor must not be waited for.
@@ -32,27 +34,51 @@ pub(super) enum Pairing {
 impl Pairing {
     /// Given every input's head, a test of whether one of them is to be dropped.
     pub(super) fn outdated(self, heads: &[Head]) -> impl Fn(&Head) -> bool + use<> {
-        let last = heads.iter().map(|head| head.published).max();
-        // An input that has no room would lose its message while an older one caught up.
-        let can_wait = |head: &&Head| match self {
-            Self::InOrder => !head.is_background && (head.has_room || Some(head.published) == last),
-            Self::Within(_) => true,
-        };
-        let newest = heads.iter().filter(can_wait).map(|head| head.origin).max();
-        move |head: &Head| {
-            let Some(newest) = newest else { return false };
-            let behind = newest.since(head.origin);
-            match self {
-                // Its successor has been sampled by now, or nearly.
-                Self::InOrder => head
-                    .period
-                    .is_some_and(|period| !head.is_background && behind >= period - period / 4),
-                Self::Within(tolerance) => {
-                    let distance = |next: Time| newest.since(next).max(next.since(newest));
-                    behind > tolerance || head.next.is_some_and(|next| distance(next) < behind)
-                }
+        let timed = || heads.iter().filter(|head| !head.is_background).copied();
+        let newest = heads.iter().map(|head| head.origin).max().unwrap_or(Time::DAWN);
+        let roomy = timed().filter(|head| head.has_room).max_by_key(|head| head.origin);
+        let last = timed().max_by_key(|head| head.published);
+        move |head: &Head| match self {
+            // An input without room would lose its message while a slower one caught up. So it
+            // counts only against one that was waiting for it.
+            Self::InOrder => {
+                let awaited = last.filter(|last| head.published < last.published);
+                roomy.into_iter().chain(awaited).any(|other| head.has_lost_its_partner_in(&other))
+            }
+            Self::Within(tolerance) => {
+                let behind = newest.since(head.origin);
+                behind > tolerance || head.next.is_some_and(|next| apart(next, newest) < behind)
             }
         }
+    }
+}
+
+fn apart(one: Time, other: Time) -> Duration {
+    one.since(other).max(other.since(one))
+}
+
+impl Head {
+    /// Its input's memory, once it has been fused.
+    pub(super) fn remember(&self, is_shared: bool) -> Memory {
+        let Memory { last, was_shared, period } = self.memory;
+        let step = last.filter(|_| was_shared && is_shared).map(|last| self.origin.since(last));
+        let period =
+            step.filter(|step| !step.is_zero()).map(|step| period.unwrap_or(step).min(step));
+        Memory { last: Some(self.origin), was_shared: is_shared, period }
+    }
+
+    fn has_lost_its_partner_in(&self, other: &Self) -> bool {
+        let Some((ours, theirs)) = self.memory.last.zip(other.memory.last) else { return false };
+        if self.is_background || other.origin <= self.origin {
+            return false;
+        }
+        let was_fused_with_another = self.is_chained && ours < theirs && theirs == self.origin;
+        let period = self.period.filter(|_| self.is_chained).into_iter().chain(self.memory.period);
+        let has_skipped = period.min().map(|period| period - period / 4).is_some_and(|sample| {
+            let gain = other.origin.since(theirs).saturating_sub(self.origin.since(ours));
+            apart(ours, theirs) < sample && gain >= sample
+        });
+        was_fused_with_another || has_skipped
     }
 }
 
@@ -81,22 +107,20 @@ impl Rhythm {
     }
 }
 
-/// What a fusion has learned from results whose inputs all had one origin: that they come from one
-/// source, and its period. That holds without a chain, and across missing samples.
+/// What one input remembers of a fusion's results.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Lockstep {
+pub struct Memory {
+    /// Its origin in the last.
     last: Option<Time>,
-    pub(super) period: Option<Duration>,
+    /// All inputs had that origin.
+    was_shared: bool,
+    /// Known once two in a row had a single origin each: the inputs then come from one source, which
+    /// has this period. That holds without a chain, and across missing samples.
+    period: Option<Duration>,
 }
 
-impl Lockstep {
-    /// With one more result.
-    pub(super) fn after(self, heads: &[Head]) -> Self {
-        let mut origins = heads.iter().filter(|head| !head.is_background).map(|head| head.origin);
-        let shared = origins.next().filter(|&first| origins.all(|origin| origin == first));
-        let step = shared.zip(self.last).map(|(origin, last)| origin.since(last));
-        let step = step.filter(|step| !step.is_zero());
-        let period = step.map(|step| self.period.map_or(step, |period| period.min(step)));
-        Self { last: shared, period }
-    }
+/// Whether the inputs of a result have one origin.
+pub(super) fn share_an_origin(heads: &[Head]) -> bool {
+    let mut origins = heads.iter().filter(|head| !head.is_background).map(|head| head.origin);
+    origins.next().is_some_and(|first| origins.all(|origin| origin == first))
 }

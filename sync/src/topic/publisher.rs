@@ -11,6 +11,7 @@ use super::inbox::{Age, Inbox};
 use super::stamp::{Hop, Stamp};
 use super::{Chain, SendError, Subscriber, events};
 use crate::job::Job;
+use crate::stats::Loss;
 use crate::sys::Lock;
 use crate::time::{Time, now};
 
@@ -144,9 +145,9 @@ impl<T: Clone> Topic<T> {
         let delivered = self.deliver(value, &mut hop);
         if let Some(hand) = hand.filter(|_| !hop.stamp.trails.is_empty()) {
             match delivered {
-                Ok(true) => hand.note(Onward::PassedOn),
+                Ok(onward) => hand.note(onward),
                 Err(_) if self.shared().state.lock().issued > 0 => hand.note(Onward::Refused),
-                _ => {}
+                Err(_) => {}
             }
         }
         delivered.map(drop)
@@ -158,15 +159,28 @@ impl<T: Clone> Topic<T> {
     /// Fails, with the value, if there is no subscriber. The chain counts that as refused.
     pub fn start(&self, chain: &Chain, origin: Instant, value: T) -> Result<(), SendError<T>> {
         let now = now();
-        let mut hop = Hop { stamp: Stamp::start(chain, origin.into(), now), published: now, id: 0 };
-        if !self.deliver(value, &mut hop).inspect_err(|_| chain.count_refused())? {
-            hop.end_before_any_stage(End::Handled, &self.shared().name);
-        }
-        Ok(())
+        self.deliver_first(Stamp::start(chain, origin.into(), now), now, value)
     }
 
-    /// Says whether any subscriber follows the message's chains.
-    fn deliver(&self, value: T, hop: &mut Hop) -> Result<bool, SendError<T>> {
+    /// `stamp` has just been started.
+    pub(super) fn deliver_first(
+        &self,
+        stamp: Stamp,
+        now: Time,
+        value: T,
+    ) -> Result<(), SendError<T>> {
+        let mut hop = Hop { stamp, published: now, id: 0 };
+        let delivered = self.deliver(value, &mut hop);
+        let end = match delivered {
+            Ok(Onward::PassedOn) => return Ok(()),
+            Ok(Onward::Nothing) => End::Handled,
+            Ok(Onward::Refused) | Err(_) => End::Lost(Loss::Refused),
+        };
+        hop.end_before_any_stage(end, &self.shared().name);
+        delivered.map(drop)
+    }
+
+    fn deliver(&self, value: T, hop: &mut Hop) -> Result<Onward, SendError<T>> {
         let shared = self.shared();
         let mut kept = shared.latch.map(|latch| (latch(&value), hop.stamp.origin));
         let mut state = shared.state.lock();
@@ -175,12 +189,11 @@ impl<T: Clone> Topic<T> {
         drop(state);
         let mut others = inboxes.values();
         let Some(last) = others.next_back() else {
-            return shared.latch.map(|_| false).ok_or(SendError(value));
+            return shared.latch.map(|_| Onward::Nothing).ok_or(SendError(value));
         };
         hop.id = events::publish(&shared.name, &hop.stamp);
-        let followed =
-            others.fold(false, |any, inbox| inbox.put(value.clone(), hop, Age::New) | any);
-        Ok(last.put(value, hop, Age::New) || followed)
+        let onward = others.map(|inbox| inbox.put(value.clone(), hop, Age::New)).reduce(Onward::or);
+        Ok(last.put(value, hop, Age::New).or(onward.unwrap_or(Onward::Refused)))
     }
 }
 

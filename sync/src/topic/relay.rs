@@ -1,6 +1,7 @@
 //! What publishes a feed's messages: a task with their deadline, or else a thread of the feed's own.
 //! So their `clone` and `drop` hold up neither timers nor other feeds.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
@@ -8,16 +9,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker, ready};
 use std::thread::{self, Thread};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rtrb::Consumer;
 use tokio::task::coop;
 
+use super::stamp::Stamp;
 use super::subscriber::is_outranked;
 use super::{Chain, Topic};
-use crate::job::{Due, Effect, Effects, Loan, Loans, with_host};
+use crate::job::{Due, Effect, Effects, Loan, Loans, Waits, with_host};
 use crate::sys::{Lock, SignalMask, Site};
 use crate::time::{Errand, Progress, Time, now};
+
+/// A relay is due this soon at first, since a message that it has not published can hurry nobody, and
+/// newer ones cannot replace it. One whose messages are slow to clone goes on under their deadline.
+const PROMPT: Duration = Duration::from_micros(500);
 
 type Ring<T> = Consumer<(Instant, T)>;
 
@@ -39,8 +45,10 @@ pub(super) struct Relay<T: Clone> {
 
 struct State<T> {
     ring: Ring<T>,
+    /// For the first messages in the ring, so that one that stays there is a miss at its deadline.
+    started: VecDeque<Stamp>,
     waker: Option<Waker>,
-    /// Those of the relay's task, and the one that it has now with its deadline.
+    /// Those of the relay's task, and the one that it has now with its first deadline.
     loans: Option<Arc<Loans>>,
     loan: Option<(Loan, Time)>,
 }
@@ -50,7 +58,8 @@ struct Summons<T: Clone>(Arc<Relay<T>>);
 
 impl<T: Clone + Send + 'static> Relay<T> {
     pub(super) fn new(topic: Topic<T>, chain: Chain, ring: Ring<T>, signs: Arc<Signs>) -> Self {
-        let state = Lock::new(State { ring, waker: None, loans: None, loan: None });
+        let started = VecDeque::with_capacity(ring.buffer().capacity());
+        let state = Lock::new(State { ring, started, waker: None, loans: None, loan: None });
         Self { topic, chain, signs, state }
     }
 
@@ -108,10 +117,14 @@ impl<T: Clone> Relay<T> {
     /// Publishes the oldest message, and says whether there was one.
     pub(super) fn forward(&self) -> bool {
         self.count_refused();
-        let Ok((origin, value)) = self.state.lock().ring.pop() else { return false };
+        let mut state = self.state.lock();
+        self.start_new(&mut state);
+        let Some(stamp) = state.started.pop_front() else { return false };
+        let (_, value) = state.ring.pop().expect("it has been started");
+        drop(state);
         // One bad message must not end the feed; the panic hook has reported it.
         let _ =
-            catch_unwind(AssertUnwindSafe(|| drop(self.topic.start(&self.chain, origin, value))));
+            catch_unwind(AssertUnwindSafe(|| drop(self.topic.deliver_first(stamp, now(), value))));
         Effects::after(|effects| {
             let state = &mut *self.state.lock();
             let old = state.loan.take();
@@ -125,16 +138,22 @@ impl<T: Clone> Relay<T> {
         (0..self.signs.refused.swap(0, Relaxed)).for_each(|_| self.chain.count_refused());
     }
 
-    /// Lends it the deadline of the oldest message. If that is late, others may be behind it that are
-    /// not, and they are due by the deadline of a new one.
+    fn start_new(&self, State { ring, started, .. }: &mut State<T>) {
+        let Ok(all) = ring.read_chunk(ring.slots()) else { return };
+        let (first, rest) = all.as_slices();
+        let new = first.iter().chain(rest).skip(started.len());
+        started.extend(new.map(|&(origin, _)| Stamp::start(&self.chain, origin.into(), now())));
+    }
+
+    /// Makes it urgent if it has messages, and is not so already.
     fn hurry(&self, state: &mut State<T>, effects: &mut Effects) {
-        let (Some(loans), Ok(&(origin, _))) = (&state.loans, state.ring.peek()) else { return };
-        let (now, length) = (now(), self.chain.deadline());
+        self.start_new(state);
+        let (Some(loans), Some(oldest)) = (&state.loans, state.started.front()) else { return };
+        let now = now();
         if state.loan.as_ref().is_none_or(|loan| loan.1 <= now) {
-            let oldest = Time::from(origin) + length;
-            let deadline = if now < oldest { oldest } else { now + length };
-            let loan = loans.add([Due { deadline, length, lasts: false }], now, effects);
-            let old = state.loan.replace((loan, deadline));
+            let prompt = Due { deadline: now + PROMPT, length: PROMPT, lasts: false };
+            let loan = loans.add(oldest.dues().chain([prompt]), Waits::ForOthers, now, effects);
+            let old = state.loan.replace((loan, prompt.deadline));
             old.into_iter().for_each(|(mut loan, _)| loan.end(effects));
         }
     }

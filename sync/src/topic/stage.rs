@@ -9,7 +9,7 @@ use super::chain::End;
 use super::desk::Desk;
 use super::stamp::Hop;
 use super::trail::{Label, Step};
-use crate::job::{Effects, Host, Job, Loans, Outcome, Sample};
+use crate::job::{Host, Job, Loans, Outcome, Sample};
 use crate::stats::Loss;
 use crate::time::{Time, now};
 
@@ -61,11 +61,6 @@ impl Stage {
         self.job.as_ref()?.host()
     }
 
-    /// Its task has no message that it can handle.
-    pub(super) fn wait(&self) {
-        self.loans.as_ref().inspect(|loans| Effects::after(|effects| loans.wait(effects)));
-    }
-
     /// Puts a message that has only an origin on the desk, if that is all that it needs here.
     #[inline]
     pub(super) fn holds_plainly(&self, hop: &Hop) -> bool {
@@ -82,12 +77,12 @@ impl Stage {
 
     /// A named task that has no jobs of its own counts each message as one.
     fn count(&self, sample: Sample) {
-        let counts = |job: &&Arc<Job>| job.due().is_never() && !job.root().is_periodic();
-        self.job
-            .as_ref()
-            .filter(|_| self.is_named)
-            .filter(counts)
-            .inspect(|job| job.record(sample));
+        let Some(job) = self.job.as_ref().filter(|_| self.is_named) else { return };
+        // An event-driven task has no releases to skip, so there its lost messages show.
+        let is_lost = matches!(sample, Sample::Skipped(_)) && job.response().is_some();
+        if is_lost || (job.due().is_never() && !job.root().is_periodic()) {
+            job.record(sample);
+        }
     }
 
     /// Counts a message that leaves its queue without being handled.

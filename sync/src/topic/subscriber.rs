@@ -11,7 +11,7 @@ use futures_core::Stream;
 use tokio::task::coop;
 
 use super::inbox::{Inbox, Interest, Letter, Reader, Route};
-use super::pairing::Lockstep;
+use super::pairing::Memory;
 use super::publisher::Subscription;
 use super::stage::{Stage, Visit};
 use super::stamp::Stamp;
@@ -32,7 +32,7 @@ pub struct Subscriber<T> {
     /// The task that last received.
     stage: Option<Arc<Stage>>,
     /// `None` until it is an input of a fusion.
-    pub(super) lockstep: Option<Lockstep>,
+    pub(super) memory: Option<Memory>,
     skips_stale: bool,
     samples: bool,
     stepped_aside: bool,
@@ -48,7 +48,7 @@ impl<T> Subscriber<T> {
             _subscription,
             inbox,
             stage: None,
-            lockstep: None,
+            memory: None,
             skips_stale: false,
             samples: false,
             stepped_aside: false,
@@ -131,11 +131,8 @@ impl<T> Subscriber<T> {
             let budget = ready!(coop::poll_proceed(cx));
             let outranked = is_outranked();
             if std::mem::take(&mut self.drained) || outranked {
-                let ready = self.inbox.poll_ready(Some((cx.waker(), Interest::Message)));
-                if ready.is_pending() && self.is_timed {
-                    self.stage().wait();
-                }
-                let has_message = ready!(ready);
+                let has_message =
+                    ready!(self.inbox.poll_ready(Some((cx.waker(), Interest::Message))));
                 budget.made_progress();
                 if !has_message {
                     return Poll::Ready(None);
@@ -249,7 +246,7 @@ impl<T> Subscriber<T> {
 
     #[inline(never)]
     fn open_and_account(&self, letter: Letter<T>) -> Option<Message<T>> {
-        let Letter { value, hop, loan } = self.unless_stale(letter)?;
+        let Letter { value, hop, loan, .. } = self.unless_stale(letter)?;
         events::receive(&hop, &self.stage().label);
         Some(Message::handled(value, Visit::new(hop, self.stage()), loan))
     }

@@ -87,6 +87,9 @@ impl Server for Sporadic {
                 State::Idle => return,
                 State::Exhausted => return self.serve(Time::DAWN, now),
                 State::Serving(release) => {
+                    // Or a job that has long waited for a lock would get every refill since at once.
+                    let overdue = now.since(release + self.response);
+                    let release = release + overdue;
                     used = self.spend(used, release);
                     // Ending with exactly nothing left is no overrun; going on is.
                     if !self.pieces[0].amount.is_zero() || (used.is_zero() && !running) {
