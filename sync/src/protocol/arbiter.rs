@@ -67,6 +67,8 @@ pub(crate) struct Ask {
     pub due: Time,
     pub permits: u32,
     pub hold: Duration,
+    /// As much of that as is no guess.
+    pub declared: Option<Duration>,
     pub horizon: Time,
 }
 
@@ -74,7 +76,14 @@ impl Ask {
     /// Nothing is declared, and nothing is due.
     pub(crate) fn background(permits: u32) -> Self {
         let (precedence, never) = (Rank::BACKGROUND.into(), Time::NEVER);
-        Self { precedence, due: never, permits, hold: Duration::ZERO, horizon: never }
+        Self {
+            precedence,
+            due: never,
+            permits,
+            hold: Duration::ZERO,
+            declared: None,
+            horizon: never,
+        }
     }
 }
 
@@ -98,6 +107,8 @@ pub(super) struct Entry<P> {
     /// Counted in `Arbiter::claimed`.
     constrains: bool,
     pub need: Need,
+    /// `FORCED`, which fits anywhere, if no hold is declared.
+    pub declared: Need,
     horizon: Time,
     yields_below: Time,
     /// [`Ask::due`], or when a shadow stops binding.
@@ -272,8 +283,14 @@ impl<P: Entrant> Arbiter<P> {
 
     #[inline]
     fn insert(&mut self, standing: Standing, ask: Ask, party: P) -> Key {
-        let Ask { precedence: Precedence { mut rank, yields_below }, due, permits, hold, horizon } =
-            ask;
+        let Ask {
+            precedence: Precedence { mut rank, yields_below },
+            due,
+            permits,
+            hold,
+            declared,
+            horizon,
+        } = ask;
         rank.urgency = rank.urgency.min(due);
         let constrains = standing.is_claim() || party.has_nest();
         self.claimed += if constrains { u64::from(permits.max(1)) } else { 0 };
@@ -284,6 +301,7 @@ impl<P: Entrant> Arbiter<P> {
             permits,
             constrains,
             need,
+            declared: declared.map_or(Need::FORCED, Need::of),
             horizon,
             yields_below,
             due,

@@ -2,7 +2,8 @@
 //!
 //! Only the request that has waited longest spends patience, and only from when it is first denied:
 //! refused though permits are free, or passed by a later one. The others are waiting their turn.
-//! Those whose nest is busy wait for something else, and have a longest waiter of their own.
+//! Those whose nest is busy wait for something else, and have a longest waiter of their own. A declared
+//! hold first waits out the first claim that refuses it, unless its own deadline forbids.
 //!
 //! | Its patience is over, and | Then |
 //! |---|---|
@@ -17,7 +18,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::arbiter::{Arbiter, Entrant, Refusal, Standing};
-use super::events::Bound;
+use super::events::{Bound, before};
 use super::gaps::Gaps;
 use super::queue::{Key, Need, Rank};
 use crate::time::{Now, Time};
@@ -195,8 +196,9 @@ impl<P: Entrant> Arbiter<P> {
             }
             self.excuse(senior);
         }
-        let Some(Refusal::Claimed(_)) = self.objection(senior, now) else { return };
+        let Some(Refusal::Claimed(claim)) = self.objection(senior, now) else { return };
         let due = self.due_to_be_forced(senior, widest, now.get());
+        let due = due.max(self.waits_out(senior, claim, now.get()));
         if self.has_come(due, now.get()) {
             self.force(senior);
         }
@@ -218,6 +220,23 @@ impl<P: Entrant> Arbiter<P> {
             *first = horizon;
         }
         *first
+    }
+
+    /// Until when a declared hold yields to `claim`, whatever its patience. A claimant may come a
+    /// little after its horizon, and is given one patience for that.
+    fn waits_out(&mut self, key: Key, claim: Key, now: Time) -> Time {
+        let (horizon, declared) = (self.horizon(claim), self.queue.entry(key).declared);
+        if declared <= Need::room(now, horizon) {
+            return Time::DAWN;
+        }
+        let (first, deadline) = (self.refuse(key, claim, now), self.rank(key).urgency);
+        let latest =
+            if deadline.is_never() { deadline } else { before(deadline, declared.length()) };
+        if horizon <= first && first <= latest {
+            latest.min(first + self.patience.length)
+        } else {
+            Time::DAWN
+        }
     }
 
     fn due_to_be_excused(&mut self, key: Key, claim: Key, now: Time) -> Time {

@@ -146,13 +146,7 @@ impl Claimable {
             let precedence = who.job.as_ref().map_or(Rank::BACKGROUND.into(), |job| {
                 claim_precedence(job, if follows_job { job.effective() } else { Time::NEVER })
             });
-            let ask = Ask {
-                precedence,
-                due: lapse,
-                permits: self.permits,
-                hold: Default::default(),
-                horizon,
-            };
+            let ask = Ask { precedence, due: lapse, horizon, ..Ask::background(self.permits) };
             let is_shadow = matches!(purpose, Purpose::Shadow(_));
             let party = Party::new(who, Some(Detail::Claim(purpose)));
             let key = match is_shadow {

@@ -95,7 +95,7 @@ impl Operation<'_> {
         let horizon = tolerance.map_or(Time::NEVER, |tolerance| self.now.get() + tolerance);
         let detail = nest.map(|plan| Detail::Nested(Box::new((Arc::clone(plan), Vec::new()))));
         let (due, permits, hold) = (asked.claimed_urgency, terms.permits, asked.hold);
-        let ask = Ask { precedence, due, permits, hold, horizon };
+        let ask = Ask { precedence, due, permits, hold, declared: terms.hold(), horizon };
         let key = self.state.arbiter.request(ask, kept, &mut self.now, Party::new(who, detail));
         self.state.requests += 1;
         Ok(self.proceed(key, terms, asked, manner))
