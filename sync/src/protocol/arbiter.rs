@@ -201,6 +201,26 @@ impl<P: Entrant> Arbiter<P> {
         self.queue.first()
     }
 
+    /// The entry behind this one.
+    pub(crate) fn after(&self, key: Key) -> Option<Key> {
+        self.queue.after(key)
+    }
+
+    pub(crate) fn declared(&self, key: Key) -> Option<Duration> {
+        Some(self.queue.entry(key).declared).filter(|&need| need != Need::FORCED).map(Need::length)
+    }
+
+    /// Follows a new estimate, unless patience has freed the request from rule 2.
+    pub(crate) fn set_hold(&mut self, key: Key, hold: Duration) {
+        let (entry, need) = (self.queue.entry_mut(key), Need::of(hold));
+        if entry.need != need && entry.need != Need::FORCED {
+            entry.need = need;
+            if entry.standing == Standing::Waiting {
+                self.stand(key, Standing::Waiting);
+            }
+        }
+    }
+
     /// Rule 3: the most urgent entry that has the holders in its way, since the free permits will not
     /// do for it and those ahead of it.
     #[inline]

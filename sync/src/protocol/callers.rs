@@ -135,7 +135,7 @@ impl Callers {
 }
 
 impl Caller {
-    fn is(self, other: Self) -> bool {
+    pub(crate) fn is(self, other: Self) -> bool {
         // Inlining can give one site several addresses.
         let same = |a: Site, b: Site| std::ptr::eq(a, b) || (a.line() == b.line() && a == b);
         same(self.site, other.site)

@@ -182,16 +182,19 @@ impl Operation<'_> {
     fn measure(&mut self, holding: &Holding) {
         let (now, caller) = (self.now.get(), holding.who.caller());
         let held = now.since(holding.since);
+        let Holding { who, since, forced, .. } = holding;
         if holding.declared.is_none() && self.core.is_measured() {
-            if holding.forced {
-                self.state.callers.forget(caller, Extent::Hold);
-            }
-            self.state.callers.record(caller, holding.who.task.0, Extent::Hold, held, now);
+            self.learn(caller, who.task.0, Extent::Hold, held, *forced);
         }
-        if let Some(nest) =
-            holding.nest.as_ref().filter(|nest| holding.begins_nest && Arc::strong_count(nest) > 1)
-        {
-            nest.outlives_first(self.core, &holding.who, holding.since, holding.forced);
+        match holding.nest.as_ref().filter(|_| holding.begins_nest) {
+            Some(nest) if Arc::strong_count(nest) > 1 => {
+                nest.outlives_first(self.core, who, *since, *forced)
+            }
+            // An earlier nest that did outlive its first guard may be why this one needed patience.
+            Some(_) if *forced => {
+                self.learn(caller, who.task.0, Extent::Nest, Duration::ZERO, true)
+            }
+            _ => {}
         }
         self.tell(Event::Released { holding, held });
     }

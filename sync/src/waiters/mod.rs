@@ -11,6 +11,7 @@
 mod claim;
 mod core;
 mod grant;
+mod learning;
 mod lease;
 mod line;
 mod nest;

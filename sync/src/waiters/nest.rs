@@ -44,11 +44,8 @@ impl Drop for Nest {
         let start = self.start.lock().take();
         let Some(Start { core, caller, task, at, forced }) = start else { return };
         core.operate(|lock| {
-            let (callers, now) = (&mut lock.state.callers, lock.now.get());
-            if forced {
-                callers.forget(caller, Extent::Nest);
-            }
-            callers.record(caller, task, Extent::Nest, now.since(at), now);
+            let length = lock.now.get().since(at);
+            lock.learn(caller, task, Extent::Nest, length, forced);
         });
     }
 }

@@ -104,19 +104,13 @@ impl Operation<'_> {
     #[inline]
     fn expected_hold(&mut self, who: &Requester, terms: &Terms, plan: Option<&Plan>) -> Duration {
         let (state, caller) = (&mut *self.state, who.caller());
-        let hold = match terms.hold() {
-            Some(hold) => {
-                state.has_settings = true;
-                state.callers.record(caller, who.task.0, Extent::Hold, hold, self.now.get());
-                hold
-            }
-            None if self.core.is_measured() => state.callers.expected(caller, Extent::Hold),
-            None => Duration::ZERO,
-        };
-        // Once it has this lock it may inherit, and no claim on the nest's others can refuse it.
-        match plan.filter(|plan| plan.begins && !state.trusts_declarations) {
-            Some(_) => hold.max(state.callers.expected(caller, Extent::Nest)),
-            None => hold,
+        if let Some(hold) = terms.hold() {
+            state.has_settings = true;
+            state.callers.record(caller, who.task.0, Extent::Hold, hold, self.now.get());
+        }
+        match self.core.is_measured() || plan.is_some() {
+            true => state.estimate(caller, terms.hold(), plan),
+            false => terms.hold().unwrap_or_default(),
         }
     }
 
@@ -126,7 +120,7 @@ impl Operation<'_> {
         key: Key,
         job: Option<&Arc<Job>>,
         terms: &Terms,
-        asked: &Asked,
+        asked: &mut Asked,
         manner: Manner<'_>,
     ) -> Result<Step<Key>, Closed> {
         if self.state.closed {
@@ -139,6 +133,11 @@ impl Operation<'_> {
         }
         if self.state.arbiter.standing(key) == Some(Standing::Parked) {
             self.state.arbiter.stand(key, Standing::Waiting);
+        }
+        if self.core.is_measured() && !self.state.arbiter.is_forced(key) {
+            let caller = self.state.arbiter.party(key).who.caller();
+            asked.hold = self.state.estimate(caller, terms.hold(), asked.plan.as_deref());
+            self.state.arbiter.set_hold(key, asked.hold);
         }
         Ok(self.proceed(key, terms, asked, manner))
     }
