@@ -14,7 +14,7 @@ use crate::job::{Edge, Job, Kind, LockInfo, TaskInfo, Tie};
 use crate::protocol::{Key, Standing};
 use crate::sys::Site;
 use crate::time::{Time, now};
-use crate::waiters::{Core, Holding, Operation, STUCK_AFTER as FIRST_LOOK};
+use crate::waiters::{Core, Holding, Operation, STUCK_AFTER as FIRST_LOOK, State};
 /// Looks come at doubling intervals, and stop here unless another request arrives.
 const LAST_LOOK: Duration = Duration::from_secs(60);
 /// How long an unproved cycle must last: of several tasks, and of one.
@@ -173,13 +173,24 @@ impl Search<'_> {
             Edge::Job { tie: Tie::Bequeaths | Tie::Gathers, .. } => false,
             Edge::Entry { of, key } => {
                 let Some(core) = Core::from_edge(of) else { return false };
-                let wanted = wanted_by(&core, key);
-                self.path[here].request = Some((core, key));
-                wanted
-                    .iter()
-                    .any(|core| Arc::ptr_eq(core, self.origin) || self.through_holders(core))
+                let owner = std::ptr::from_ref(job).addr();
+                let group = core.peek(|State { arbiter, .. }| {
+                    let requests =
+                        || arbiter.requests_in_group(owner).take(self.steps_left.max(1)).collect();
+                    arbiter.names_group(owner, key).then(requests)
+                });
+                let keys: Vec<Key> = group.flatten().unwrap_or_else(|| vec![key]);
+                self.steps_left = self.steps_left.saturating_sub(keys.len().saturating_sub(1));
+                keys.into_iter().any(|key| self.through_request(here, &core, key))
             }
         })
+    }
+
+    fn through_request(&mut self, here: usize, core: &Arc<Core>, key: Key) -> bool {
+        self.path[here].request = Some((Arc::clone(core), key));
+        wanted_by(core, key)
+            .iter()
+            .any(|core| Arc::ptr_eq(core, self.origin) || self.through_holders(core))
     }
 }
 

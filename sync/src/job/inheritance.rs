@@ -38,7 +38,7 @@ pub(crate) struct Inheritance {
 
 #[derive(Clone)]
 pub(crate) enum Edge {
-    /// A request or claim on a lock, or a message in a channel.
+    /// A request or claim on a lock, a group of those, or a message in a channel.
     Entry { of: Arc<dyn Awaited>, key: Key },
     /// Once the edge exists, `lent` changes only under the graph lock.
     Job { to: Arc<Job>, lent: Time, tie: Tie },
@@ -234,6 +234,11 @@ impl Job {
     #[inline]
     pub(super) fn lends(&self, inheritance: &Inheritance) -> Time {
         if inheritance.masked { self.own() } else { self.effective() }
+    }
+
+    /// As `lends`, for an entry that shares an edge which is already there.
+    pub(crate) fn lends_now(&self) -> Time {
+        self.links(|links| self.lends(&links.inheritance))
     }
 
     /// What it would lend without `count` loans of `loan`.

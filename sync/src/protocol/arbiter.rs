@@ -14,6 +14,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::events::{Bound, Events};
+use super::groups::{Groups, Owner};
 use super::patience::{Patience, Wait};
 use super::queue::{Key, Need, Place, Queue, Rank};
 use crate::time::{Now, Time};
@@ -21,6 +22,7 @@ use crate::time::{Now, Time};
 /// What the arbiter must know of whoever is behind an entry.
 pub(crate) trait Entrant {
     fn task(&self) -> u64;
+    fn is_request(&self) -> bool;
     fn has_nest(&self) -> bool;
     /// Rule 1: no other job holds any lock of it.
     fn nest_is_free(&self) -> bool;
@@ -115,6 +117,8 @@ pub(super) struct Entry<P> {
     due: Time,
     pub wait: Wait,
     pub bound: Bound,
+    /// Its group has the true `yields_below`.
+    pub group: Option<Owner>,
     party: P,
 }
 
@@ -134,6 +138,7 @@ pub(crate) struct Arbiter<P> {
     lapses: BTreeSet<(Time, Key)>,
     pub(super) patience: Patience,
     pub(super) events: Events,
+    pub(super) groups: Groups,
 }
 
 impl<P: Entrant> Arbiter<P> {
@@ -148,6 +153,7 @@ impl<P: Entrant> Arbiter<P> {
             lapses: BTreeSet::new(),
             patience: Patience::default(),
             events: Events::default(),
+            groups: Groups::default(),
         }
     }
 
@@ -327,6 +333,7 @@ impl<P: Entrant> Arbiter<P> {
             due,
             wait: Wait::NONE,
             bound: Bound::ByAll,
+            group: None,
             party,
         };
         let key = self.queue.insert(rank, need, horizon, entry);
@@ -375,6 +382,13 @@ impl<P: Entrant> Arbiter<P> {
         if standing == Standing::Offered {
             self.begin_offer(key);
         }
+    }
+
+    /// As `rerank`. Says whether the entry was as urgent as `lent`, and is now less so.
+    pub(crate) fn follow(&mut self, key: Key, precedence: Precedence, lent: Time) -> bool {
+        let old = self.rank(key).urgency;
+        self.rerank(key, precedence);
+        old == lent && self.rank(key).urgency > old
     }
 
     /// Makes a request at least this urgent from now on.
@@ -519,7 +533,9 @@ impl<P: Entrant> Arbiter<P> {
         if self.free as u64 >= self.claimed + u64::from(wanted) {
             return None;
         }
-        let bound = Rank { urgency: self.rank(key).urgency, tie: entry.yields_below };
+        let group = entry.group.filter(|_| entry.wait.promoted.is_never());
+        let tie = group.map_or(entry.yields_below, |owner| self.groups.yields_below(owner));
+        let bound = Rank { urgency: self.rank(key).urgency, tie };
         let claim = self.claim_passed(bound, entry.need, now.get());
         claim.or_else(|| self.event_passed(key, now.get())).map(Refusal::Claimed)
     }

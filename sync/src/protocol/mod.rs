@@ -6,6 +6,7 @@ mod arbiter;
 mod callers;
 mod events;
 mod gaps;
+mod groups;
 mod patience;
 mod queue;
 

@@ -11,6 +11,9 @@ use crate::protocol::{Caller, Entrant, Key, Precedence, Promotion, Rank, Standin
 use crate::sys::Site;
 use crate::time::Time;
 
+/// A job's edges are numbered from zero. Beyond this many, its entries on one lock share one.
+const FEW_EDGES: usize = 4;
+
 /// The code that makes a request or claim.
 #[derive(Clone, Debug)]
 pub(crate) struct Requester {
@@ -53,7 +56,7 @@ impl From<Holder> for Requester {
 #[derive(Debug)]
 pub(crate) struct Party {
     pub who: Requester,
-    /// Its edge in the job's links.
+    /// Its edge in the job's links, unless it is in a group.
     edge: Option<usize>,
     /// What patience has lent that job.
     promoted: Time,
@@ -128,6 +131,11 @@ impl Entrant for Party {
     }
 
     #[inline]
+    fn is_request(&self) -> bool {
+        self.is_request()
+    }
+
+    #[inline]
     fn has_nest(&self) -> bool {
         self.plan().is_some()
     }
@@ -184,12 +192,14 @@ impl Operation<'_> {
     pub(super) fn follow(&mut self, job: &Arc<Job>, keys: &[Key], deadline: Time) {
         let [request, claim] =
             [self.request_precedence(job, deadline), claim_precedence(job, deadline)];
-        let arbiter = &mut self.state.arbiter;
+        let (arbiter, lent, owner) =
+            (&mut self.state.arbiter, self.state.lent, Arc::as_ptr(job).addr());
         for &key in keys {
-            if arbiter.standing(key).is_some() && arbiter.party(key).who.is(Some(job)) {
-                let old = arbiter.rank(key).urgency;
-                arbiter.rerank(key, if arbiter.party(key).is_request() { request } else { claim });
-                self.weakened |= old == self.state.lent && arbiter.rank(key).urgency > old;
+            if arbiter.names_group(owner, key) {
+                self.weakened |= arbiter.rerank_group(owner, [request, claim], lent);
+            } else if arbiter.standing(key).is_some() && arbiter.party(key).who.is(Some(job)) {
+                let precedence = if arbiter.party(key).is_request() { request } else { claim };
+                self.weakened |= arbiter.follow(key, precedence, lent);
             }
         }
     }
@@ -197,24 +207,39 @@ impl Operation<'_> {
     /// Makes an entry follow its job's deadline from now on.
     #[inline]
     pub(super) fn tie_to_job(&mut self, key: Key) {
-        let party = self.state.arbiter.party(key);
-        if let Some(job) = party.job().filter(|_| party.edge.is_none()) {
+        let arbiter = &self.state.arbiter;
+        let party = arbiter.party(key);
+        let untied = party.edge.is_none() && !arbiter.is_grouped(key);
+        let Some(job) = party.job().filter(|_| untied) else { return };
+        let owner = Arc::as_ptr(job).addr();
+        let (edge, deadline) = if arbiter.has_group(owner) {
+            (None, job.lends_now())
+        } else {
             let (edge, deadline) = job.add_entry(Arc::clone(self.core) as _, key);
-            let precedence = match party.is_request() {
-                true => self.request_precedence(job, deadline),
-                false => claim_precedence(job, deadline),
-            };
-            self.state.arbiter.party_mut(key).edge = Some(edge);
-            self.state.arbiter.rerank(key, precedence);
+            (Some(edge), deadline)
+        };
+        let precedence = match party.is_request() {
+            true => self.request_precedence(job, deadline),
+            false => claim_precedence(job, deadline),
+        };
+        let arbiter = &mut self.state.arbiter;
+        if edge.is_some_and(|edge| edge < FEW_EDGES) {
+            arbiter.party_mut(key).edge = edge;
+            return arbiter.rerank(key, precedence);
         }
+        if let Some(edge) = edge {
+            arbiter.found_group(owner, key, edge);
+        }
+        arbiter.join_group(key, owner, precedence);
     }
 
     /// Undoes that, and any promotion.
     #[inline]
     pub(super) fn untie(&mut self, key: Key) {
+        let of_group = self.state.arbiter.leave_group(key);
         let party = self.state.arbiter.party_mut(key);
         let Some(job) = &party.who.job else { return };
-        if let Some(edge) = party.edge.take() {
+        if let Some(edge) = party.edge.take().or(of_group) {
             job.remove_entry(edge, self.core, key);
         }
         if !party.promoted.is_never() {
