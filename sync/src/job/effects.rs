@@ -3,6 +3,8 @@
 //! Lock order: the graph lock, then one lock's state, then a scope's links, then its task's links.
 //! Wakers, subscribers and destructors run under none of them.
 
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -56,19 +58,21 @@ impl Effects {
     pub(crate) fn after<R>(operation: impl FnOnce(&mut Self) -> R) -> R {
         let mut effects = Self { watching: trace::watching(), ..Self::default() };
         let result = operation(&mut effects);
+        let mut batch = Batch::default();
         if effects.rest.is_some() {
-            effects.run();
+            effects.run(&mut batch);
         }
         let Self { wake, spare_waker: _waker, spare_job: _job, inherited, rest, .. } = effects;
         // It is `None`, which the compiler cannot tell.
         std::mem::forget(rest);
         if let Some(waker) = wake {
-            waker.wake();
+            batch.run(|| waker.wake());
         }
         if let Some(job) = inherited {
             job.host().inspect(|host| host.reprioritize(job.root()));
-            events::inherit(&job);
+            batch.run(|| events::inherit(&job));
         }
+        batch.finish();
         result
     }
 
@@ -108,59 +112,82 @@ impl Effects {
         &mut self.rest.get_or_insert_default().ripple
     }
 
+    /// Wakes each, though some may panic.
+    pub(crate) fn wake_all(wakers: impl IntoIterator<Item = Waker>) {
+        let mut batch = Batch::default();
+        wakers.into_iter().for_each(|waker| batch.run(|| waker.wake()));
+        batch.finish();
+    }
+
     /// Leaves `rest` empty.
     #[inline(never)]
-    fn run(&mut self) {
+    fn run(&mut self, batch: &mut Batch) {
         if !self.ripple().is_empty() {
             Graph::lock().propagate(self);
         }
         let list = self.rest.take().map(|rest| rest.list).unwrap_or_default();
         let list = self.inherited.take().map(Effect::Inherited).into_iter().chain(list);
-        self.wake.take().into_iter().for_each(Waker::wake);
-        // Waking comes first. A panicking subscriber must not lose a wake-up, and a real-time thread
-        // that gave up an inherited deadline before waking the waiter could be preempted in between.
-        let mut changed = Changed(SmallVec::new());
+        // Waking comes first. A real-time thread that gave up an inherited deadline before waking the
+        // waiter could be preempted in between.
+        self.wake.take().into_iter().for_each(|waker| batch.run(|| waker.wake()));
+        let mut changed = SmallVec::<[Arc<Job>; 6]>::new();
         let mut others = SmallVec::<[Effect; 12]>::new();
         for effect in list {
             match effect {
-                Effect::Wake(waker) => waker.wake(),
-                Effect::Moved(job) => changed.0.push(job),
+                Effect::Wake(waker) => batch.run(|| waker.wake()),
+                Effect::Moved(job) => changed.push(job),
                 Effect::Inherited(ref job) => {
-                    changed.0.push(Arc::clone(job));
+                    changed.push(Arc::clone(job));
                     others.push(effect);
                 }
-                Effect::Settle(lock) => lock.settle(),
+                Effect::Settle(lock) => batch.run(|| lock.settle()),
                 effect => others.push(effect),
             }
         }
-        for effect in others {
-            match effect {
-                Effect::Inherited(job) => events::inherit(&job),
-                Effect::Waited(job, wait) => job.record(Sample::Wait(wait)),
-                Effect::Held(job, hold) => job.record(Sample::Hold(hold)),
-                Effect::Call(work) => work(),
-                Effect::DropWaker(waker) => drop(waker),
-                Effect::DropJob(job) => drop(job),
-                Effect::DropLock(lock) => drop(lock),
-                Effect::DropAlarm(alarm) => drop(alarm),
-                Effect::Wake(_) | Effect::Moved(_) | Effect::Settle(_) => {
-                    unreachable!("done above")
-                }
-            }
+        others.into_iter().for_each(|effect| batch.run(|| effect.finish()));
+        // The running job, which may be losing its deadline, is moved last.
+        let running = Job::with_current(|job| job.map(|job| job.id()));
+        changed.sort_by_key(|job| Some(job.id()) == running);
+        for job in &changed {
+            job.host().inspect(|host| host.reprioritize(job.root()));
         }
     }
 }
 
-/// Jobs whose executor is told of their new deadline on drop, so also after a panic.
-struct Changed(SmallVec<[Arc<Job>; 6]>);
+impl Effect {
+    /// Does one of those that come after the wakes.
+    fn finish(self) {
+        match self {
+            Self::Inherited(job) => events::inherit(&job),
+            Self::Waited(job, wait) => job.record(Sample::Wait(wait)),
+            Self::Held(job, hold) => job.record(Sample::Hold(hold)),
+            Self::Call(work) => work(),
+            Self::DropWaker(waker) => drop(waker),
+            Self::DropJob(job) => drop(job),
+            Self::DropLock(lock) => drop(lock),
+            Self::DropAlarm(alarm) => drop(alarm),
+            Self::Wake(_) | Self::Moved(_) | Self::Settle(_) => unreachable!("done first"),
+        }
+    }
+}
 
-impl Drop for Changed {
-    fn drop(&mut self) {
-        // The running job, which may be losing its deadline, is moved last.
-        let running = Job::with_current(|job| job.map(|job| job.id()));
-        self.0.sort_by_key(|job| Some(job.id()) == running);
-        for job in &self.0 {
-            job.host().inspect(|host| host.reprioritize(job.root()));
+/// Puts off the first panic in user code until the rest has run. A drop guard would abort on the second.
+#[derive(Default)]
+struct Batch(Option<Box<dyn Any + Send>>);
+
+impl Batch {
+    #[inline(always)]
+    fn run(&mut self, work: impl FnOnce()) {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(work)) {
+            self.0.get_or_insert(panic);
+        }
+    }
+
+    /// A guard that is dropped by one panic must not raise another.
+    #[inline(always)]
+    fn finish(self) {
+        if let Some(panic) = self.0.filter(|_| !std::thread::panicking()) {
+            resume_unwind(panic);
         }
     }
 }

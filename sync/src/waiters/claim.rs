@@ -124,9 +124,11 @@ impl Claimable {
         }
         let party = Party::new(who, Some(Detail::Claim(Purpose::NextEvent)));
         let terms = Sporadic { earliest, within, respond };
-        let key =
-            self.core.operate(|lock| lock.state.arbiter.claim_event(self.permits, terms, party));
-        Claim(Some((Arc::clone(&self.core), key)))
+        // Made inside, so that it is dropped should a waker panic.
+        self.core.operate(|lock| {
+            let key = lock.state.arbiter.claim_event(self.permits, terms, party);
+            Claim(Some((Arc::clone(&self.core), key)))
+        })
     }
 
     pub(super) fn stake(

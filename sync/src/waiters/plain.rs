@@ -14,7 +14,7 @@ use super::line::{Line, Stage};
 use super::offers::Offers;
 use super::ticket::Whereabouts;
 use super::{Core, Front, Manner, Requester, Seat, Step, Terms, Ticket};
-use crate::job::{Awaited, Job, Kind};
+use crate::job::{Awaited, Effects, Job, Kind};
 use crate::time::{Alarm, now};
 
 /// A task that has waited this long while no holder changed may be in a deadlock.
@@ -368,11 +368,10 @@ impl Later {
     #[inline(always)]
     fn run(self) {
         let Self { wake, more_wakes, job: _job, waker: _waker, lock: _lock } = self;
-        if let Some(waker) = wake {
-            waker.wake();
-        }
         if !more_wakes.is_empty() {
-            more_wakes.into_iter().for_each(Waker::wake);
+            Effects::wake_all(wake.into_iter().chain(more_wakes));
+        } else if let Some(waker) = wake {
+            Effects::wake_all([waker]);
         }
     }
 }
