@@ -13,6 +13,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::blockers::{Blocker, Blockers};
 use super::events::{Bound, Events};
 use super::groups::{Groups, Owner};
 use super::patience::{Patience, Wait};
@@ -21,11 +22,18 @@ use crate::time::{Now, Time};
 
 /// What the arbiter must know of whoever is behind an entry.
 pub(crate) trait Entrant {
+    type Lock: Blocker;
+
     fn task(&self) -> u64;
     fn is_request(&self) -> bool;
     fn has_nest(&self) -> bool;
-    /// Rule 1: no other job holds any lock of it.
-    fn nest_is_free(&self) -> bool;
+    /// Rule 1: a lock of it that another job holds.
+    fn busy_lock(&self) -> Option<&Self::Lock>;
+    fn nest_is_free(&self) -> bool {
+        self.busy_lock().is_none()
+    }
+    /// The occupants that rule 1 does not count.
+    fn harmless(&self) -> [usize; 2];
     /// Rule 3: whether holders in its way inherit.
     fn lends(&self) -> bool;
 }
@@ -123,7 +131,7 @@ pub(super) struct Entry<P> {
 }
 
 #[derive(Debug)]
-pub(crate) struct Arbiter<P> {
+pub(crate) struct Arbiter<P: Entrant> {
     pub(super) queue: Queue<Entry<P>>,
     /// Permits neither held nor offered.
     free: usize,
@@ -139,6 +147,7 @@ pub(crate) struct Arbiter<P> {
     pub(super) patience: Patience,
     pub(super) events: Events,
     pub(super) groups: Groups,
+    blockers: Blockers<P::Lock>,
 }
 
 impl<P: Entrant> Arbiter<P> {
@@ -154,6 +163,7 @@ impl<P: Entrant> Arbiter<P> {
             patience: Patience::default(),
             events: Events::default(),
             groups: Groups::default(),
+            blockers: Blockers::new(),
         }
     }
 
@@ -348,6 +358,9 @@ impl<P: Entrant> Arbiter<P> {
     pub(crate) fn remove(&mut self, key: Key) -> P {
         self.end_offer(key);
         self.retire(key);
+        if let label @ 1.. = self.queue.label(key) {
+            self.blockers.remove(key, label, self.party(key).harmless());
+        }
         let entry = self.queue.remove(key);
         self.wanted -= u64::from(entry.permits);
         self.patience.unlist(entry.wait, key);
@@ -542,9 +555,12 @@ impl<P: Entrant> Arbiter<P> {
 
     /// Rule 5: the first waiting request that rules 1 and 2 allow.
     #[inline]
-    fn next_eligible(&self, now: &mut Now) -> Option<Key> {
+    fn next_eligible(&mut self, now: &mut Now) -> Option<Key> {
         let mut key = self.first_waiting()?;
-        while self.objection(key, now).is_some() {
+        while let Some(refusal) = self.objection(key, now) {
+            if refusal == Refusal::NestBusy {
+                self.label(key);
+            }
             // Those behind have no more room than this one, so longer holds can be skipped, unless
             // a smaller request would leave enough for every claim.
             let urgency = self.rank(key).urgency;
@@ -552,9 +568,18 @@ impl<P: Entrant> Arbiter<P> {
             let horizon = horizon.min(self.events.common_horizon(urgency, now.get()));
             let spare = self.free as u64 > self.claimed && self.queue.entry(key).permits > 1;
             let room = if spare { Need::UNLIMITED } else { Need::room(now.get(), horizon) };
-            key = self.queue.next_within(Some(self.queue.place(key)), room)?;
+            key = self.queue.next_skipping(self.queue.place(key), room, self.blockers.busy())?;
         }
         Some(key)
+    }
+
+    /// Notes which lock is in a request's way, so that later searches can skip it.
+    fn label(&mut self, key: Key) {
+        let party = &self.queue.entry(key).party;
+        if let Some(lock) = party.busy_lock() {
+            let label = self.blockers.add(key, self.queue.label(key), lock, party.harmless());
+            self.queue.set_label(key, label);
+        }
     }
 
     /// False when nothing is free and no waiter can outrank an offer.

@@ -3,6 +3,7 @@
 //! `docs/protocol.md` numbers the rules. Rule 3, inheritance, is the jobs' own.
 
 mod arbiter;
+mod blockers;
 mod callers;
 mod events;
 mod gaps;
@@ -11,6 +12,7 @@ mod patience;
 mod queue;
 
 pub(crate) use arbiter::{Arbiter, Ask, Entrant, Precedence, Refusal, Standing};
+pub(crate) use blockers::Blocker;
 pub(crate) use callers::{Caller, Callers, Extent};
 pub(crate) use events::Sporadic;
 pub(crate) use patience::{Promotion, Wait};

@@ -78,6 +78,9 @@ impl Need {
     }
 }
 
+/// Marks entries that a search can skip together. It is less than 64, and zero is never skipped.
+pub(super) type Label = u8;
+
 const NIL: u32 = u32::MAX;
 const LEFT: usize = 0;
 const RIGHT: usize = 1;
@@ -89,6 +92,9 @@ struct Node<E> {
     horizon: Time,
     least_need: Need,
     least_horizon: Time,
+    /// A bit for the label of each entry of the subtree that is looking for a grant.
+    labels: u64,
+    label: Label,
     parent: u32,
     child: [u32; 2],
     entry: E,
@@ -154,7 +160,7 @@ impl<E> Queue<E> {
             NIL => Some(self.node(key.index).child[RIGHT])
                 .filter(|&next| next != NIL)
                 .map(|next| self.key(next)),
-            root => self.search(root, Some(self.place(key)), Need::ABSENT),
+            root => self.search(root, Some(self.place(key)), Need::ABSENT, 0),
         }
     }
 
@@ -172,6 +178,8 @@ impl<E> Queue<E> {
             horizon,
             least_need: need,
             least_horizon: horizon,
+            labels: 0,
+            label: 0,
             parent: NIL,
             child: [NIL; 2],
             entry,
@@ -225,24 +233,42 @@ impl<E> Queue<E> {
             if node.need <= room && after.is_none_or(|after| after < node.place) {
                 return Some(Key { arrival: node.place.1, index });
             } else if self.root != NIL {
-                return self.search(self.root, after, room);
+                return self.search(self.root, after, room, 0);
             }
             index = node.child[RIGHT];
         }
         None
     }
 
-    fn search(&self, index: u32, after: Option<Place>, room: Need) -> Option<Key> {
-        if index == NIL || self.node(index).least_need > room {
+    /// As `next_within`, but for those whose label has a bit in `skipped`. Needs the index.
+    pub(super) fn next_skipping(&self, after: Place, room: Need, skipped: u64) -> Option<Key> {
+        self.search(self.root, Some(after), room, skipped)
+    }
+
+    #[inline]
+    pub(super) fn label(&self, key: Key) -> Label {
+        self.node(key.index).label
+    }
+
+    /// Needs the index.
+    pub(super) fn set_label(&mut self, key: Key, label: Label) {
+        self.node_mut(key.index).label = label;
+        self.summarise_upwards(key.index);
+    }
+
+    fn search(&self, index: u32, after: Option<Place>, room: Need, skipped: u64) -> Option<Key> {
+        let node = self.nodes.get(index as usize)?;
+        if node.least_need > room || (skipped != 0 && node.labels & !skipped == 0) {
             return None;
         }
-        let node = self.node(index);
         if Some(node.place) <= after {
-            return self.search(node.child[RIGHT], after, room);
+            return self.search(node.child[RIGHT], after, room, skipped);
         }
-        self.search(node.child[LEFT], after, room)
-            .or_else(|| (node.need <= room).then(|| self.key(index)))
-            .or_else(|| self.search(node.child[RIGHT], None, room))
+        self.search(node.child[LEFT], after, room, skipped)
+            .or_else(|| {
+                (node.need <= room && skipped >> node.label & 1 == 0).then(|| self.key(index))
+            })
+            .or_else(|| self.search(node.child[RIGHT], None, room, skipped))
     }
 
     /// The earliest horizon among entries that rank before `bound`. Needs the index.
@@ -295,10 +321,10 @@ impl<E> Queue<E> {
         scramble(self.node(index).place.1)
     }
 
-    fn summary(&self, index: u32) -> (Need, Time) {
+    fn summary(&self, index: u32) -> (Need, Time, u64) {
         match self.nodes.get(index as usize) {
-            Some(node) => (node.least_need, node.least_horizon),
-            None => (Need::ABSENT, Time::NEVER),
+            Some(node) => (node.least_need, node.least_horizon, node.labels),
+            None => (Need::ABSENT, Time::NEVER, 0),
         }
     }
 
@@ -306,10 +332,11 @@ impl<E> Queue<E> {
     fn summarise(&mut self, index: u32) -> bool {
         let [left, right] = self.node(index).child.map(|child| self.summary(child));
         let node = self.node_mut(index);
-        let old = (node.least_need, node.least_horizon);
+        let old = (node.least_need, node.least_horizon, node.labels);
         node.least_need = node.need.min(left.0).min(right.0);
         node.least_horizon = node.horizon.min(left.1).min(right.1);
-        old != (node.least_need, node.least_horizon)
+        node.labels = u64::from(node.need != Need::ABSENT) << node.label | left.2 | right.2;
+        old != (node.least_need, node.least_horizon, node.labels)
     }
 
     fn summarise_upwards(&mut self, mut index: u32) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::claim::Purpose;
 use super::{Claim, Claimable, Core, Operation, Requester, Step, Terms};
 use crate::job::{Effects, Job, Kind};
-use crate::protocol::{Caller, Extent, Key};
+use crate::protocol::{Blocker, Caller, Extent, Key};
 use crate::sys::Lock;
 use crate::sys::atomic::{AtomicUsize, Ordering};
 use crate::time::{Time, now};
@@ -152,9 +152,13 @@ impl Plan {
 
     /// Rule 1: a lock of the nest that someone else holds.
     pub(crate) fn busy_lock(&self) -> Option<&Arc<Core>> {
-        let harmless = [Occupant::NOBODY, self.job, Arc::as_ptr(&self.nest).addr()];
         let mut locks = self.others.iter().map(|other| &other.core);
-        locks.find(|core| !harmless.contains(&core.occupant.0.load(Ordering::Acquire)))
+        locks.find(|core| core.occupant().is_some_and(|by| !self.harmless().contains(&by)))
+    }
+
+    /// The occupants that are not someone else.
+    pub(super) fn harmless(&self) -> [usize; 2] {
+        [self.job, Arc::as_ptr(&self.nest).addr()]
     }
 
     /// Places the claims that the request has after `step`. The caller holds the graph lock.
@@ -253,6 +257,16 @@ pub(super) struct Occupant(AtomicUsize);
 impl Occupant {
     const NOBODY: usize = 0;
     const STRANGERS: usize = 1;
+}
+
+impl Blocker for Arc<Core> {
+    fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(self, other)
+    }
+
+    fn occupant(&self) -> Option<usize> {
+        Some(self.occupant.0.load(Ordering::Acquire)).filter(|&by| by != Occupant::NOBODY)
+    }
 }
 
 impl Operation<'_> {

@@ -125,6 +125,8 @@ impl Party {
 }
 
 impl Entrant for Party {
+    type Lock = Arc<Core>;
+
     #[inline]
     fn task(&self) -> u64 {
         self.who.task.0
@@ -140,8 +142,12 @@ impl Entrant for Party {
         self.plan().is_some()
     }
 
-    fn nest_is_free(&self) -> bool {
-        self.plan().is_none_or(|plan| plan.busy_lock().is_none())
+    fn busy_lock(&self) -> Option<&Arc<Core>> {
+        self.plan()?.busy_lock()
+    }
+
+    fn harmless(&self) -> [usize; 2] {
+        self.plan().map_or([0; 2], |plan| plan.harmless())
     }
 
     /// The permits that a task's next job will need may be the ones that its present job has.
