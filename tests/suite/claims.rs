@@ -397,3 +397,84 @@ fn a_long_hold_passes_a_claim_for_an_event_just_after_one_and_still_yields_to_ot
         assert_eq!((spawn(controller(state)).await.unwrap(), ends([long]).await), (0, vec![218]));
     });
 }
+
+#[test]
+fn a_declared_hold_waits_out_the_first_claim_unless_its_deadline_forbids() {
+    for (due, retries, granted) in [
+        (None, false, 600),
+        (Some(60_000), false, 600),
+        (None, true, 600),
+        (Some(2500), false, 210),
+    ] {
+        simulation(2).run(async move {
+            let (book, pool) = (shared(RwLock::new(())), shared(Semaphore::new(1)));
+            job(700, async {
+                let _claims = (book.claim(at(600)), pool.claim(at(600)));
+                (until(600).await, book.write().await, pool.acquire().await).0
+            });
+            let limit = if retries { ms(7) } else { LONG };
+            until(10).await;
+            let jobs = [
+                job(due, async move {
+                    while timeout(limit, book.read().hold(ms(2000))).await.is_err() {}
+                }),
+                job(due, async move {
+                    while timeout(limit, pool.acquire().hold(ms(2000))).await.is_err() {}
+                }),
+            ];
+            assert_eq!(ends(jobs).await, [granted; 2]);
+        });
+    }
+}
+
+/// Tasks come every 3.3 ms, and each runs one section. Returns the longest time that one took.
+fn longest_section<F: Future<Output = ()> + Send + 'static>(
+    section: fn(&'static Mutex<()>, &'static Mutex<()>, Duration) -> F,
+) -> Duration {
+    simulation(2).run(async move {
+        let (a, b) = (shared(Mutex::new(())), shared(Mutex::new(())));
+        spawn(controller(a));
+        let mut tasks = Vec::new();
+        for n in 0..500 {
+            sleep(us(3300)).await;
+            tasks.push(spawn(async move {
+                let began = now();
+                section(a, b, if n == 50 { ms(15) } else { us(20) }).await;
+                now() - began
+            }));
+        }
+        futures::future::try_join_all(tasks).await.unwrap().into_iter().max().unwrap()
+    })
+}
+
+#[test]
+fn one_slow_hold_or_nest_costs_those_that_wait_behind_it_one_patience() {
+    let hold =
+        longest_section(|a, _, length| async move { (a.lock().await, sleep(length).await).1 });
+    let nest = longest_section(|a, b, length| async move {
+        let first = a.lock().hold(us(50)).then(b, ms(0)).await;
+        let _second = b.lock().await;
+        drop(first);
+        sleep(length).await;
+    });
+    // Only the slow one outlives its first guard.
+    let once = longest_section(|a, b, length| async move {
+        let first = a.lock().hold(us(50)).then(b, ms(0)).await;
+        let second = b.lock().await;
+        let _kept = (length < ms(1)).then_some(first);
+        sleep(length).await;
+        drop(second);
+    });
+    assert!([hold, nest, once].iter().all(|&took| took < ms(150)), "{:?}", [hold, nest, once]);
+}
+
+#[test]
+fn requests_that_already_wait_learn_from_the_hold_before_them() {
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        for _ in 0..20 {
+            spawn(async { (until(2).await, state.lock().await, sleep(ms(6)).await).0 });
+        }
+        assert_eq!(controller(state).await, 0);
+    });
+}

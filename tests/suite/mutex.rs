@@ -238,3 +238,54 @@ fn a_request_can_be_named_shortened_and_generic_over_its_guard() {
     let request = brief(shorten(shared(Mutex::new(7)).lock()));
     assert_eq!(hand(None, request).poll().map(|guard| *guard), std::task::Poll::Ready(7));
 }
+
+/// Polls a request with a waker that panics.
+fn poll_with_bad_waker<F: Future>(request: std::pin::Pin<&mut F>) {
+    struct Bad;
+    impl std::task::Wake for Bad {
+        fn wake(self: Arc<Self>) {
+            blow_up();
+        }
+    }
+    let waker = Arc::new(Bad).into();
+    assert!(request.poll(&mut std::task::Context::from_waker(&waker)).is_pending());
+}
+
+#[test]
+fn wakers_that_panic_lose_no_other_wake_and_no_permit() {
+    use presync::sync::{RwLock, Semaphore};
+    fn check<F: Future>(order: Option<u64>, ask: impl Fn() -> F, release: impl FnOnce()) {
+        let mut bad = [(); 2].map(|()| Box::pin(ask()));
+        bad.iter_mut().for_each(|request| poll_with_bad_waker(request.as_mut()));
+        let mut good = [(); 2].map(|()| tokio_test::task::spawn(ask()));
+        good.iter_mut().for_each(|request| assert!(request.poll().is_pending()));
+        // A deadline takes the lock to the protocol.
+        order.inspect(|&order| assert!(hand(order, ask()).poll().is_pending()));
+        assert!(catch_unwind(AssertUnwindSafe(release)).is_err());
+        assert!(good.iter_mut().all(|request| request.is_woken() && request.poll().is_ready()));
+    }
+    for order in [None, Some(1)] {
+        let (book, pool) = (RwLock::new(()), Semaphore::new(0));
+        let writer = book.try_write().unwrap();
+        check(order, || book.read(), || drop(writer));
+        let writer = book.try_write().unwrap();
+        check(order, || book.read(), || drop(writer.downgrade()));
+        assert!(book.try_write().is_ok());
+        check(order, || pool.acquire(), || pool.add_permits(4));
+        let all = pool.try_acquire_many(4).unwrap();
+        check(order, || pool.acquire(), || drop(all));
+        assert_eq!(pool.forget_permits(9), 4);
+        check(order, || pool.acquire(), || pool.close());
+    }
+}
+
+#[test]
+fn a_waker_that_panics_does_not_keep_a_nest_from_hearing_of_a_release() {
+    let (a, b) = (Mutex::new(()), presync::sync::RwLock::new(()));
+    let writer = b.try_write().unwrap();
+    let (mut bad, mut nest) = (Box::pin(b.read()), hand(None, a.lock().then(&b, ms(0))));
+    poll_with_bad_waker(bad.as_mut());
+    assert_pending!(nest.poll());
+    assert!(catch_unwind(AssertUnwindSafe(|| drop(writer))).is_err());
+    assert!(nest.is_woken() && nest.poll().is_ready());
+}

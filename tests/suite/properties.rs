@@ -99,3 +99,57 @@ proptest! {
         });
     }
 }
+
+/// Tasks, each of branches, each of rounds.
+fn joined_programs(deepest: usize) -> impl Strategy<Value = Vec<(Option<u64>, Vec<Vec<Round>>)>> {
+    let nest = prop::sample::subsequence(vec![0, 1, 2, 3], 1..=deepest).prop_shuffle();
+    let round =
+        (0..4u64, nest, prop::option::of(0..8u64), prop::option::weighted(0.1, 0..8u64)).prop_map(
+            |(pause, nest, hold, time_out)| Round { pause, nest, hold, claim: None, time_out },
+        );
+    let branches = prop::collection::vec(prop::collection::vec(round, 1..3), 1..5);
+    prop::collection::vec((prop::option::of(1..60u64), branches), 1..4)
+}
+
+/// A deadlock leaves the simulation stuck.
+fn run_joined(tasks: Vec<(Option<u64>, Vec<Vec<Round>>)>, own_wakers: bool) {
+    use futures::StreamExt;
+    async fn branch(locks: &'static Locks, rounds: Vec<Round>) {
+        for round in &rounds {
+            presync::time::sleep(ms(round.pause)).await;
+            let limit = round.time_out.map_or(std::time::Duration::MAX, ms);
+            let _ = presync::time::timeout(limit, take_nest(locks, round)).await;
+        }
+    }
+    simulation(2).run(async move {
+        let locks = shared([(); 4].map(|()| (Mutex::new(()), AtomicBool::new(false))));
+        let tasks = tasks.into_iter().map(|(due, branches)| {
+            let branches = branches.into_iter().map(|rounds| branch(locks, rounds));
+            match own_wakers {
+                true => job(due, futures::stream::FuturesUnordered::from_iter(branches).count()),
+                false => job(due, futures::future::join_all(branches)),
+            }
+        });
+        futures::future::try_join_all(tasks).await.unwrap();
+    });
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn nests_in_branches_with_their_own_wakers_do_not_deadlock(tasks in joined_programs(4)) {
+        run_joined(tasks, true);
+    }
+
+    #[test]
+    fn nests_of_two_locks_in_branches_with_one_waker_do_not_deadlock(tasks in joined_programs(2)) {
+        run_joined(tasks, false);
+    }
+
+    #[test]
+    fn nests_in_one_order_in_branches_with_one_waker_do_not_deadlock(mut tasks in joined_programs(4)) {
+        tasks.iter_mut().flat_map(|task| &mut task.1).flatten().for_each(|round| round.nest.sort());
+        run_joined(tasks, false);
+    }
+}

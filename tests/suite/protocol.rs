@@ -319,7 +319,7 @@ fn patience_lets_background_work_in_at_the_claimants_release() {
 fn without_a_release_patience_is_doubled_for_jobs_too() {
     simulation(2).run(async {
         let lock = lock();
-        claimant(lock, 1000, 900);
+        job(1000, async { (lock.claim(at(50)), until(1000).await) });
         let forever = async |due: Option<u64>| {
             drop(
                 with_deadline(due.map(|due| at(due).into()), lock.lock().hold(Duration::MAX)).await,
@@ -360,4 +360,103 @@ async fn claims_lapse_on_plain_tokio_too() {
     let _claim = with_deadline(deadline, async { lock.claim(ms(1)) }).await;
     drop(with_deadline(LONG, lock.lock().hold(LONG)).await);
     assert!(std::time::Instant::now() >= deadline);
+}
+
+/// Ten times as many requests must take far less than a hundred times the processor time.
+#[cfg(target_os = "linux")]
+fn assert_about_linear<F: Future<Output: Send> + Send + 'static>(
+    case: &str,
+    run: impl Fn(u64) -> F,
+) {
+    use rustix::time::{ClockId, clock_gettime};
+    let used = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap();
+    let cost = |requests: u64| {
+        let began = used();
+        simulation(2).run(run(requests));
+        used() - began
+    };
+    let costs = || (cost(200), cost(2000));
+    assert!((0..3).map(|_| costs()).any(|(few, many)| many < 25 * few), "{case}: {:?}", costs());
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn joined_requests_on_a_claimed_lock_cost_about_linear_time() {
+    for due in [None, Some(100_000)] {
+        assert_about_linear(&format!("due at {due:?}"), |requests| async move {
+            let lock = lock();
+            controller(lock, 1000);
+            let section = move |_| async move {
+                (lock.lock().hold(us(10)).await, presync::sim::work(us(10)).await).1
+            };
+            ends([job(due, futures::future::join_all((0..requests).map(section)))]).await
+        });
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn requests_whose_nest_is_busy_cost_about_linear_time() {
+    async fn section(locks: &[Lock], hand_over_hand: bool) {
+        let first = locks[1..].iter().fold(locks[0].lock(), |first, lock| first.then(lock, ms(0)));
+        let mut held = vec![first.await];
+        for lock in &locks[1..] {
+            let next = lock.lock().await;
+            held.retain(|_| !hand_over_hand);
+            held.push(next);
+            presync::time::sleep(us(10)).await;
+        }
+    }
+    for (depth, hand_over_hand, joined) in [(2, false, false), (3, true, false), (2, true, true)] {
+        assert_about_linear(&format!("{depth} deep, joined: {joined}"), |requests| async move {
+            let locks = shared([lock(), lock(), lock()]);
+            job(None, async { (locks[1].lock().await, until(5).await) });
+            until(1).await;
+            // Every other request is a plain one.
+            let sections = (0..requests).map(move |n| {
+                section(&locks[..if n % 2 == 0 { depth } else { 1 }], hand_over_hand)
+            });
+            match joined {
+                true => drop(ends([job(100_000, futures::future::join_all(sections))]).await),
+                false => drop(futures::future::join_all(sections.map(presync::spawn)).await),
+            }
+        });
+    }
+}
+
+#[test]
+fn joined_readers_do_not_wait_for_themselves_as_part_of_a_third_branchs_nest() {
+    simulation(2).run(async {
+        let (a, book, b, c) = (lock(), shared(presync::sync::RwLock::new(())), lock(), lock());
+        let reader = async |inner: Lock| {
+            let _book = (until(1).await, book.read().then(inner, ms(0)).then(lock(), ms(0)).await);
+            drop((until(2).await, inner.lock().await));
+        };
+        let third = async {
+            let _a = a.lock().then(book, ms(0)).then(b, ms(0)).then(c, ms(0)).await;
+            drop((until(5).await, book.write().await, b.lock().await, c.lock().await));
+        };
+        let plain = async { (until(1).await, book.read().await, until(4).await).0 };
+        futures::join!(third, reader(b), plain);
+        assert_eq!(now_ms(), 5);
+    });
+}
+
+#[test]
+fn a_nest_goes_on_through_futures_that_have_wakers_of_their_own() {
+    use futures::stream::{FuturesUnordered, StreamExt};
+    simulation(2).run(async {
+        let (a, b, c) = (lock(), lock(), lock());
+        let three = job(None, async {
+            let _a = a.lock().then(b, ms(0)).then(c, ms(0)).await;
+            until(2).await;
+            let _b = FuturesUnordered::from_iter([b.lock()]).next().await;
+            let _c = c.lock().await;
+        });
+        let two = job(None, async {
+            let _c = (until(1).await, c.lock().then(b, ms(0)).await);
+            let _b = (until(3).await, b.lock().await);
+        });
+        assert_eq!(ends([three, two]).await, [3, 3]);
+    });
 }

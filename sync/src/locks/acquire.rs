@@ -170,7 +170,7 @@ impl Acquire {
             && !job.is_some_and(|job| job.rules().ignore_claims)
         {
             (asked.plan, asked.claimed_urgency) =
-                Plan::of(core, &Requester::new(job, terms.site), terms);
+                Plan::of(core, &Requester::new(job, terms.site), terms, manner.branch());
         }
         let stand_in = asked.plan.as_ref().and_then(|plan| plan.stand_in.clone());
         let job = job.or(stand_in.as_ref());
@@ -182,7 +182,7 @@ impl Acquire {
                     None => lock.ask(Requester::new(job, terms.site), terms, asked, manner),
                 });
             if let (Some(plan), Ok(step)) = (&asked.plan, &step) {
-                plan.follow(step, core, &Requester::new(job, terms.site), effects);
+                plan.follow(step, core, &Requester::new(job, terms.site), manner.branch(), effects);
             }
             drop(graph);
             // Recorded before any effect runs, so that a panicking subscriber loses nothing.

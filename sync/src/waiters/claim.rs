@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::nest::Nest;
+use super::nest::{Branch, Nest};
 use super::party::{Detail, Party, claim_precedence};
 use super::{Core, Operation, Requester, State};
 use crate::job::{Effects, Job, TaskId};
@@ -57,7 +57,7 @@ pub(super) enum Purpose {
     /// Stands for an event that may come at any time. It is not listed, so no grant answers it.
     NextEvent,
     /// Part of a nest that has begun.
-    RestOfNest(Weak<Nest>),
+    RestOfNest(Weak<Nest>, Branch),
     /// Part of the nest of a request that waits on this other lock.
     Shadow(Arc<Core>),
 }
@@ -169,12 +169,14 @@ impl Claimable {
 pub(super) struct OwnClaims {
     /// The nest that this request is an inner part of.
     pub nest: Option<Arc<Nest>>,
+    /// That nest is of the requester's own branch.
+    pub of_branch: bool,
     pub urgency: Time,
 }
 
 impl Core {
-    pub(super) fn own_claims(&self, who: &Requester) -> OwnClaims {
-        let (mut nests, mut urgency) = (SmallVec::<[Weak<Nest>; 2]>::new(), Time::NEVER);
+    pub(super) fn own_claims(&self, who: &Requester, branch: Branch) -> OwnClaims {
+        let (mut nests, mut urgency) = (SmallVec::<[(Weak<Nest>, bool); 2]>::new(), Time::NEVER);
         self.peek(|state| {
             for key in state.claims_of(who) {
                 // A job's request follows what the job inherits by itself.
@@ -184,12 +186,15 @@ impl Core {
                 } else {
                     arbiter.rank(key).urgency
                 });
-                if let Purpose::RestOfNest(nest) = state.purpose(key) {
-                    nests.push(Weak::clone(nest));
+                if let Purpose::RestOfNest(nest, by) = state.purpose(key) {
+                    nests.push((Weak::clone(nest), by.may_be(branch)));
                 }
             }
         });
-        OwnClaims { nest: nests.iter().find_map(Weak::upgrade), urgency }
+        let find =
+            |own: bool| nests.iter().filter(|nest| nest.1 == own).find_map(|nest| nest.0.upgrade());
+        let own = find(true);
+        OwnClaims { of_branch: own.is_some(), nest: own.or_else(|| find(false)), urgency }
     }
 }
 
@@ -240,17 +245,20 @@ impl Operation<'_> {
 
     /// A grant answers its nest's claim, and the earliest other one. Says whether either still stood.
     #[inline]
-    pub(super) fn answer_claims(&mut self, who: &Requester) -> bool {
-        !self.state.claims.is_empty() && self.answer_claims_of(who)
+    pub(super) fn answer_claims(&mut self, who: &Requester, branch: Branch) -> bool {
+        !self.state.claims.is_empty() && self.answer_claims_of(who, branch)
     }
 
-    fn answer_claims_of(&mut self, who: &Requester) -> bool {
+    fn answer_claims_of(&mut self, who: &Requester, branch: Branch) -> bool {
         let state = &*self.state;
         let stands = |key: &Key| state.arbiter.standing(*key) == Some(Standing::Claim);
         let (mut answered, announced): (SmallVec<[Key; 4]>, SmallVec<[Key; 4]>) = state
             .claims_of(who)
-            .filter(|&key| !matches!(state.purpose(key), Purpose::NextJob))
-            .partition(|&key| matches!(state.purpose(key), Purpose::RestOfNest(_)));
+            .filter(|&key| match state.purpose(key) {
+                Purpose::RestOfNest(_, by) => by.may_be(branch),
+                purpose => !matches!(purpose, Purpose::NextJob),
+            })
+            .partition(|&key| matches!(state.purpose(key), Purpose::RestOfNest(..)));
         let horizon = |key: &Key| state.arbiter.horizon(*key);
         let earliest = announced.iter().copied().filter(stands).min_by_key(horizon);
         answered.extend(earliest.or_else(|| announced.iter().copied().max_by_key(horizon)));

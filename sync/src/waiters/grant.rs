@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::nest::Nest;
 use super::seat::Holder;
 use super::ticket::Whereabouts;
-use super::{Asked, Event, Operation, Requester, Terms, Ticket};
+use super::{Asked, Branch, Event, Operation, Requester, Terms, Ticket};
 use crate::job::Effect;
 use crate::protocol::Extent;
 use crate::time::Time;
@@ -57,10 +57,12 @@ impl Operation<'_> {
         urgency: Time,
         terms: &Terms,
         asked: &Asked,
+        branch: Branch,
         forced: bool,
     ) -> Ticket {
         // A claimant that finds the lock free has passed nobody: it has only ended a gap.
-        let claimed = self.answer_claims(&who) || self.state.arbiter.expects_event_of(who.task.0);
+        let claimed =
+            self.answer_claims(&who, branch) || self.state.arbiter.expects_event_of(who.task.0);
         let ends_gap = claimed && self.state.holdings.is_empty();
         if !ends_gap && terms.permits > 0 {
             self.state.arbiter.note_grant(urgency, asked.at, &mut self.now);

@@ -29,7 +29,7 @@ mod ticket;
 pub(crate) use self::core::{Core, Front};
 pub use claim::{Claim, Claimable};
 pub(crate) use grant::Holding;
-pub(crate) use nest::Plan;
+pub(crate) use nest::{Branch, Plan};
 pub(crate) use observer::{Event, Observer};
 pub(crate) use operation::{Operation, State};
 pub(crate) use party::Requester;

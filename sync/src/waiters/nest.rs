@@ -4,19 +4,40 @@
 //! other's first lock free.
 
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use super::claim::Purpose;
-use super::{Claim, Claimable, Core, Operation, Requester, Step, Terms};
+use super::{Claim, Claimable, Core, Operation, Requester, State, Step, Terms};
 use crate::job::{Effects, Job, Kind};
 use crate::protocol::{Blocker, Caller, Extent, Key};
 use crate::sys::Lock;
 use crate::sys::atomic::{AtomicUsize, Ordering};
 use crate::time::{Time, now};
 
+/// Tells the futures of one task apart, if each has a waker of its own, as in a `FuturesUnordered`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Branch(usize);
+
+impl Branch {
+    /// That of a request which does not wait. It may be any.
+    pub(super) const UNKNOWN: Self = Self(0);
+
+    pub(crate) fn of(waker: Option<&Waker>) -> Self {
+        waker.map_or(Self::UNKNOWN, |waker| Self(waker.data().addr()))
+    }
+
+    pub(super) fn may_be(self, other: Self) -> bool {
+        self.0 == other.0 || self.0 == 0 || other.0 == 0
+    }
+}
+
 /// A nest that has begun. Its holdings own it, so its claims end with the last of them.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Nest {
+    /// The occupant of the locks that it holds. The nests of one branch have the same, since an inner
+    /// request may be taken for another's, and must not then wait for its own.
+    occupant: usize,
     rest: Lock<Rest>,
     /// Set once its first lock has been released before its last.
     start: Lock<Option<Start>>,
@@ -32,6 +53,13 @@ struct Start {
 }
 
 impl Nest {
+    fn new(who: &Requester, branch: Branch) -> Arc<Self> {
+        let job = who.job.as_ref().map_or(who.task.0 as usize, |job| Arc::as_ptr(job).addr());
+        // The low bits keep it from being a job's address or one of the constants.
+        let occupant = (job.rotate_left(usize::BITS / 2) ^ branch.0) | 0b11;
+        Arc::new(Self { occupant, rest: Lock::default(), start: Lock::default() })
+    }
+
     /// Has its whole length learned, for the request that began it at `at`.
     pub(super) fn outlives_first(&self, core: &Arc<Core>, who: &Requester, at: Time, forced: bool) {
         let (core, caller, task) = (Arc::clone(core), who.caller(), who.task.0);
@@ -65,6 +93,9 @@ pub(crate) struct Plan {
     pub(super) nest: Arc<Nest>,
     /// It is the nest's first request.
     pub(super) begins: bool,
+    /// The nest is another branch's. This request may be a part of it or not, so it obeys rule 1 and
+    /// leaves the nest as it is.
+    is_guest: bool,
     pub(super) tolerance: Duration,
     /// Outside any job: the job that the nest runs as, so that its later requests inherit.
     pub stand_in: Option<Arc<Job>>,
@@ -89,9 +120,13 @@ impl Plan {
         core: &Arc<Core>,
         who: &Requester,
         terms: &Terms,
+        branch: Branch,
     ) -> (Option<Arc<Self>>, Time) {
-        let own = core.own_claims(who);
-        (Self::new(core, who, terms, own.nest), own.urgency)
+        let own = core.own_claims(who, branch);
+        // What declares a nest of its own needs none of another branch's.
+        let begun = own.nest.filter(|_| own.of_branch || terms.nest().is_empty());
+        let is_guest = begun.is_some() && !own.of_branch;
+        (Self::new(core, who, terms, begun, branch, is_guest), own.urgency)
     }
 
     /// The plan of a request that declares a nest, or continues `begun`, or both.
@@ -100,6 +135,8 @@ impl Plan {
         who: &Requester,
         terms: &Terms,
         begun: Option<Arc<Nest>>,
+        branch: Branch,
+        is_guest: bool,
     ) -> Option<Arc<Self>> {
         let declared = terms.nest();
         // A request that declares locks which the nest did not foresee starts another.
@@ -123,7 +160,9 @@ impl Plan {
         } else if steps.is_empty() {
             return None;
         }
-        let others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
+        let mut others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
+        // A guest may be inside a second nest of its task's, and must not wait for that.
+        others.retain(|other| !is_guest || !other.is_held_by(who));
         let tolerance = tolerance.unwrap_or_else(|| {
             let locks = others.iter().map(|other| &other.core).chain([core]);
             let longest =
@@ -138,7 +177,8 @@ impl Plan {
         Some(Arc::new(Self {
             stand_in,
             begins: begun.is_none(),
-            nest: begun.unwrap_or_default(),
+            is_guest,
+            nest: begun.unwrap_or_else(|| Nest::new(who, branch)),
             tolerance,
             steps,
             others,
@@ -158,7 +198,7 @@ impl Plan {
 
     /// The occupants that are not someone else.
     pub(super) fn harmless(&self) -> [usize; 2] {
-        [self.job, Arc::as_ptr(&self.nest).addr()]
+        [self.job, if self.begins { self.job } else { self.nest.occupant }]
     }
 
     /// Places the claims that the request has after `step`. The caller holds the graph lock.
@@ -167,10 +207,12 @@ impl Plan {
         step: &Step<Key>,
         core: &Arc<Core>,
         who: &Requester,
+        branch: Branch,
         effects: &mut Effects,
     ) {
         match *step {
-            Step::Granted(_) => self.advance(who, effects),
+            Step::Granted(_) if self.is_guest => {}
+            Step::Granted(_) => self.advance(who, branch, effects),
             Step::Waiting(key) => {
                 let horizon = core.operate_in(None, effects, |lock| {
                     let missing = lock.state.arbiter.party_mut(key).shadows()?.is_empty();
@@ -209,7 +251,7 @@ impl Plan {
     }
 
     /// After the grant: claims the rest of the nest, with one horizon for all of it.
-    fn advance(&self, who: &Requester, effects: &mut Effects) {
+    fn advance(&self, who: &Requester, branch: Branch, effects: &mut Effects) {
         let now = now();
         let resolve = |(lock, earliest): &(Claimable, Earliest)| match *earliest {
             Earliest::AfterGrant(after) => (lock.clone(), now + after),
@@ -218,7 +260,7 @@ impl Plan {
         let steps: Vec<(Claimable, Time)> = self.steps.iter().map(resolve).collect();
         let horizon = steps.iter().map(|step| step.1).min().unwrap_or(now) + self.tolerance;
         let stake = |lock: Claimable| {
-            let purpose = Purpose::RestOfNest(Arc::downgrade(&self.nest));
+            let purpose = Purpose::RestOfNest(Arc::downgrade(&self.nest), branch);
             lock.stake(who.clone(), horizon, who.due(), purpose, effects)
         };
         let claims = distinct(steps.iter().map(|step| &step.0)).into_iter().map(stake).collect();
@@ -237,6 +279,11 @@ impl Claimable {
     fn is(&self, core: &Arc<Core>) -> bool {
         Arc::ptr_eq(&self.core, core)
     }
+
+    fn is_held_by(&self, who: &Requester) -> bool {
+        let held = |state: &State| state.holdings.iter().any(|(_, held)| held.who.task == who.task);
+        self.core.peek(held).unwrap_or(false)
+    }
 }
 
 fn distinct<'a>(locks: impl Iterator<Item = &'a Claimable>) -> Vec<Claimable> {
@@ -249,7 +296,7 @@ fn distinct<'a>(locks: impl Iterator<Item = &'a Claimable>) -> Vec<Claimable> {
     found
 }
 
-/// Who holds a measured lock: the address of the sole holder's nest or else its job, or a constant.
+/// Who holds a measured lock: the sole holder's nest, or else its job's address, or a constant.
 /// Written with the lock's state locked; a change is followed by a settle of every neighbour.
 #[derive(Debug, Default)]
 pub(super) struct Occupant(AtomicUsize);
@@ -275,13 +322,25 @@ impl Operation<'_> {
         if self.core.kind == Kind::Semaphore {
             return;
         }
-        let holdings = &self.state.holdings;
-        let sole = holdings.iter().take(usize::from(holdings.len() == 1)).next();
-        let address = sole.and_then(|(_, holding)| {
-            let nest = holding.nest.as_ref().map(|nest| Arc::as_ptr(nest).addr());
-            nest.or(holding.who.job.as_ref().map(|job| Arc::as_ptr(job).addr()))
-        });
-        let unnamed = if holdings.is_empty() { Occupant::NOBODY } else { Occupant::STRANGERS };
-        self.core.occupant.0.store(address.unwrap_or(unnamed), Ordering::Release);
+        let occupant = self.sole_occupant().unwrap_or(Occupant::STRANGERS);
+        self.core.occupant.0.store(occupant, Ordering::Release);
+    }
+
+    /// Several readers are one occupant if they are of one job, and those in nests of one branch.
+    fn sole_occupant(&self) -> Option<usize> {
+        const LOOKED_AT: usize = 32;
+        let holdings = Some(&self.state.holdings).filter(|all| all.len() <= LOOKED_AT)?;
+        let mut holdings = holdings.iter().take(holdings.len()).map(|(_, holding)| holding);
+        let Some(first) = holdings.next() else { return Some(Occupant::NOBODY) };
+        let (job, mut nest) =
+            (first.who.job.as_ref(), first.nest.as_ref().map(|nest| nest.occupant));
+        for other in holdings {
+            let its = other.nest.as_ref().map(|nest| nest.occupant);
+            if job.is_none() || !other.who.is(job) || nest.zip(its).is_some_and(|(a, b)| a != b) {
+                return None;
+            }
+            nest = nest.or(its);
+        }
+        nest.or(job.map(|job| Arc::as_ptr(job).addr()))
     }
 }

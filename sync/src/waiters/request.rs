@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::claim::Purpose;
 use super::party::{Detail, Party};
-use super::{Closed, Event, Operation, Plan, Requester, Terms, Ticket};
+use super::{Branch, Closed, Event, Operation, Plan, Requester, Terms, Ticket};
 use crate::job::{Effect, Job};
 use crate::protocol::{Ask, Extent, Key, Rank, Standing};
 use crate::time::Time;
@@ -47,6 +47,11 @@ impl Asked {
 
 impl Manner<'_> {
     #[inline]
+    pub(crate) fn branch(&self) -> Branch {
+        Branch::of(self.waker())
+    }
+
+    #[inline]
     pub(crate) fn waker(&self) -> Option<&Waker> {
         match self {
             Self::Wait(waker) | Self::Queue(waker) => Some(waker),
@@ -84,7 +89,14 @@ impl Operation<'_> {
             && (terms.permits == 0 || !matches!(manner, Manner::Queue(_)))
             && self.state.arbiter.take_unopposed(rank, terms.permits)
         {
-            return Ok(Step::Granted(self.grant(who, rank.urgency, terms, asked, false)));
+            return Ok(Step::Granted(self.grant(
+                who,
+                rank.urgency,
+                terms,
+                asked,
+                manner.branch(),
+                false,
+            )));
         }
         if traced || rank != Rank::BACKGROUND || !terms.is_plain() || self.core.is_measured() {
             asked.at = self.now.get();
@@ -153,7 +165,7 @@ impl Operation<'_> {
                 let urgency = if promoted { who.due() } else { urgency };
                 self.tell(Event::Forced { who: &who, urgency, hold: asked.hold });
             }
-            return Step::Granted(self.grant(who, urgency, terms, asked, forced));
+            return Step::Granted(self.grant(who, urgency, terms, asked, manner.branch(), forced));
         }
         let Some(waker) = manner.waker() else {
             self.tell(Event::Refused(key));
@@ -227,7 +239,7 @@ impl Operation<'_> {
         }
         if let Some(
             detail @ (Detail::Nested(_)
-            | Detail::Claim(Purpose::RestOfNest(_) | Purpose::Shadow(_))),
+            | Detail::Claim(Purpose::RestOfNest(..) | Purpose::Shadow(_))),
         ) = party.detail
         {
             self.effects.drop_later(detail);
