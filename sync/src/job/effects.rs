@@ -40,6 +40,7 @@ pub(crate) struct Effects {
     spare_waker: Option<Waker>,
     spare_job: Option<Arc<Job>>,
     inherited: Option<Arc<Job>>,
+    waited: Option<(Arc<Job>, Duration)>,
     rest: Option<Rest>,
     /// Asked before any lock is taken, since a subscriber's filter is user code too.
     pub watching: trace::Watching,
@@ -62,11 +63,14 @@ impl Effects {
         if effects.rest.is_some() {
             effects.run(&mut batch);
         }
-        let Self { wake, spare_waker: _waker, spare_job: _job, inherited, rest, .. } = effects;
+        let Self { wake, spare_waker: _waker, spare_job: _job, inherited, waited, rest, .. } = effects;
         // It is `None`, which the compiler cannot tell.
         std::mem::forget(rest);
         if let Some(waker) = wake {
             batch.run(|| waker.wake());
+        }
+        if let Some((job, wait)) = waited {
+            job.record(Sample::Wait(wait));
         }
         if let Some(job) = inherited {
             job.host().inspect(|host| host.reprioritize(job.root()));
@@ -85,6 +89,7 @@ impl Effects {
             }
             Effect::DropJob(job) if self.spare_job.is_none() => self.spare_job = Some(job),
             Effect::Inherited(job) if self.inherited.is_none() => self.inherited = Some(job),
+            Effect::Waited(job, wait) if self.waited.is_none() => self.waited = Some((job, wait)),
             effect => self.list(effect),
         }
     }
