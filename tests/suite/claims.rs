@@ -478,3 +478,13 @@ fn requests_that_already_wait_learn_from_the_hold_before_them() {
         assert_eq!(controller(state).await, 0);
     });
 }
+
+#[test]
+fn a_request_that_keeps_timing_out_passes_a_claim_for_an_event() {
+    simulation(2).run(async {
+        let state = shared(Mutex::new(()));
+        let _claim = expect_event(state, 0);
+        let retries = async { while state.lock().hold(ms(5)).timeout(ms(7)).await.is_err() {} };
+        assert_eq!(ends([job(None, retries)]).await, [200]);
+    });
+}

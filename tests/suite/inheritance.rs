@@ -198,3 +198,62 @@ fn a_guard_that_leaves_its_scope_is_the_tasks() {
         assert_eq!(observe(&[1, 3, 5]).await, [None, Some(50), None]);
     });
 }
+
+#[test]
+fn a_holder_inherits_from_its_equals_for_just_as_long_as_they_wait() {
+    // At 4 they give up, a more urgent job comes, or nothing happens.
+    for (then, expected) in [("leave", None), ("urgent", Some(20)), ("stay", Some(50))] {
+        simulation(2).run(async move {
+            let lock = shared(Mutex::new(()));
+            let holder = job(50, async move {
+                let held = lock.lock().await;
+                until(2).await;
+                set_deadline(Deadline::NEVER);
+                assert_eq!(observe(&[3, 5]).await, [Some(50), expected]);
+                drop(held);
+                assert_eq!(effective(), None);
+            });
+            for _ in 0..2 {
+                waits(50, 1, if then == "leave" { 4 } else { 40 }, lock.lock());
+            }
+            if then == "urgent" {
+                waits(20, 4, 10, lock.lock());
+            }
+            ends([holder]).await;
+        });
+    }
+}
+
+#[test]
+fn equals_go_by_arrival_until_the_deadline_of_one_changes() {
+    for (moved, order) in
+        [(Some(50), [0, 1, 2]), (Some(60), [0, 2, 1]), (None, [0, 2, 1]), (Some(40), [1, 0, 2])]
+    {
+        simulation(2).run(async move {
+            let (lock, log) = (shared(Mutex::new(())), Log::new());
+            job(50, async { (lock.lock().await, until(10).await).1 });
+            for n in 0..3 {
+                job(50, async move {
+                    until(1 + n).await;
+                    let change = async {
+                        until(5).await;
+                        if n == 1 {
+                            set_deadline(moved.map(|due| Deadline::from(at(due))).into());
+                        }
+                    };
+                    futures::join!(
+                        async { (lock.lock().await, log.push(n), work(1).await).1 },
+                        change
+                    );
+                });
+            }
+            until(20).await;
+            assert_eq!(log.entries(), order);
+        });
+    }
+}
+
+/// As a periodic timer or a subscriber does.
+fn set_deadline(deadline: Deadline) {
+    presync_sync::__host::Job::with_current(|job| job.unwrap().set_deadline(deadline.into()));
+}

@@ -40,6 +40,19 @@ fn programs() -> impl Strategy<Value = Vec<Program>> {
     prop::collection::vec(program, 2..7)
 }
 
+/// Most have one deadline, and ask for one of two locks with nothing declared.
+fn equals() -> impl Strategy<Value = Vec<Program>> {
+    programs().prop_map(|mut programs| {
+        for program in &mut programs {
+            program.due = program.due.map(|due| due.min(10));
+            for round in &mut program.rounds {
+                (round.nest, round.hold, round.claim) = (vec![round.nest[0] / 3], None, None);
+            }
+        }
+        programs
+    })
+}
+
 struct Inside(&'static AtomicBool);
 
 impl Drop for Inside {
@@ -84,19 +97,33 @@ fn start(locks: &'static Locks, program: Program) -> JoinHandle<u64> {
     task
 }
 
+fn run(programs: Vec<Program>, processors: usize) {
+    simulation(processors).run(async move {
+        let locks = shared([(); 4].map(|()| {
+            (Mutex::new(()).with_patience(std::time::Duration::MAX), AtomicBool::new(false))
+        }));
+        for result in
+            futures::future::join_all(programs.into_iter().map(|program| start(locks, program)))
+                .await
+        {
+            assert!(!result.as_ref().is_err_and(|error| error.is_panic()), "{result:?}");
+        }
+        assert!(locks.iter().all(|lock| lock.0.try_lock().is_ok()));
+    });
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Default::default() })]
 
     /// A deadlock or a lost wake-up leaves the simulation stuck. Patience would hide one, so it is off.
     #[test]
     fn every_task_ends_in_exclusion_and_keeps_no_deadline(programs in programs(), processors in 1..4usize) {
-        simulation(processors).run(async move {
-            let locks = shared([(); 4].map(|()| (Mutex::new(()).with_patience(std::time::Duration::MAX), AtomicBool::new(false))));
-            for result in futures::future::join_all(programs.into_iter().map(|program| start(locks, program))).await {
-                assert!(!result.as_ref().is_err_and(|error| error.is_panic()), "{result:?}");
-            }
-            assert!(locks.iter().all(|lock| lock.0.try_lock().is_ok()));
-        });
+        run(programs, processors);
+    }
+
+    #[test]
+    fn so_does_every_task_among_equals(programs in equals(), processors in 1..4usize) {
+        run(programs, processors);
     }
 }
 

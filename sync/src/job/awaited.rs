@@ -1,7 +1,7 @@
 //! What a job knows of the locks and channels that it waits in.
 //!
-//! A background task's one plain request needs no edge. The task only names that lock, which is told
-//! if the task gains a deadline, or ends a poll without having polled the request.
+//! A task's one plain request needs no edge. The task only names that lock, which is told
+//! if the task's deadline changes, or ends a poll without having polled the request.
 //!
 //! | `Job::plain_state` | Meaning | Left by |
 //! |---|---|---|
@@ -58,17 +58,23 @@ const UNPOLLED: u32 = 2;
 const NODE_SHIFT: u32 = 2;
 
 impl Job {
-    /// Makes `node` of `lock` its plain request, or says that it needs more than one. The lock that
-    /// it named before is left in `old`, to be dropped later.
+    /// Whether it is a task that keeps no account of its waits, and has no plain request yet.
+    #[inline]
+    pub(crate) fn can_wait_plainly(&self) -> bool {
+        self.parent().is_none() && !self.has(Flag::Timed) && self.plain_state.load(Relaxed) == IDLE
+    }
+
+    /// Makes `node` of `lock` its plain request, if it can and `deadline` is both its own and its
+    /// effective one. The lock that it named before is left in `old`, to be dropped later.
     #[inline]
     pub(crate) fn wait_plainly<L: Awaited + 'static>(
         &self,
         lock: &Arc<L>,
         node: u32,
+        deadline: Time,
         old: &mut Option<Arc<dyn Awaited>>,
     ) -> bool {
-        let simple = self.parent().is_none() && !self.has(Flag::Timed);
-        if !simple || self.plain_state.load(Relaxed) != IDLE || !self.effective().is_never() {
+        if !self.can_wait_plainly() || self.effective() != deadline {
             return false;
         }
         if self.plain_lock.load(Relaxed) != Arc::as_ptr(lock).addr() {
@@ -77,11 +83,11 @@ impl Job {
                 *old = links.plain.replace(Arc::clone(lock) as _);
             });
         }
-        let background = self.effective().is_never();
-        if background {
+        let unchanged = self.effective() == deadline && self.own() == deadline;
+        if unchanged {
             self.polled_plainly(node);
         }
-        background
+        unchanged
     }
 
     #[inline]

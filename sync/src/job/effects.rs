@@ -63,7 +63,8 @@ impl Effects {
         if effects.rest.is_some() {
             effects.run(&mut batch);
         }
-        let Self { wake, spare_waker: _waker, spare_job: _job, inherited, waited, rest, .. } = effects;
+        let Self { wake, spare_waker: _waker, spare_job: _job, inherited, waited, rest, .. } =
+            effects;
         // It is `None`, which the compiler cannot tell.
         std::mem::forget(rest);
         if let Some(waker) = wake {

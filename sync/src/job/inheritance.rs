@@ -337,7 +337,7 @@ impl Graph {
                     (Edge::Entry { of, key }, _) => entries.push((Arc::clone(of), smallvec![*key])),
                 }
             }
-            (deadline, if deadline.is_never() { None } else { job.take_plain_lock(links) })
+            (deadline, job.take_plain_lock(links))
         });
         for (to, lent) in jobs {
             if lent != deadline {

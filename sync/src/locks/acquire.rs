@@ -6,8 +6,9 @@ use std::task::{Context, Poll, ready};
 use tokio::task::coop;
 
 use super::raw::RawLock;
-use crate::job::{Effects, Graph, Job, LockInfo, Obstacle};
+use crate::job::{Effects, Graph, Job, LockInfo, Obstacle, Sample};
 use crate::protocol::Key;
+use crate::time::{Time, now};
 use crate::waiters::{
     Asked, Closed, Denied, Event, Manner, Node, Operation, Plan, Requester, Step, Terms, Ticket,
 };
@@ -125,11 +126,16 @@ impl Acquire {
             if let Some(ticket) = if yields { None } else { core.take_unlocked(job, terms) } {
                 return Poll::Ready(Ok(ticket));
             }
-            let named = |node: Node| self.progress = Progress::Plain(node);
+            let mut timed = false;
+            let named =
+                |node: Node, urgent: bool| (self.progress, timed) = (Progress::Plain(node), urgent);
             if !trace::watches_waits() {
                 match core.ask_plainly(raw.front(), job, terms, manner, named) {
                     Some(Step::Granted(ticket)) => return Poll::Ready(Ok(ticket)),
-                    Some(Step::Waiting(()) | Step::Refused) => return Poll::Pending,
+                    Some(Step::Waiting(()) | Step::Refused) => {
+                        self.asked.at = if timed { now() } else { Time::NEVER };
+                        return Poll::Pending;
+                    }
                     None => {}
                 }
             }
@@ -148,7 +154,12 @@ impl Acquire {
             Progress::Taken(_) => self.hand_over(),
             Progress::Plain(node) => {
                 match raw.core().resume_plainly(raw.front(), node, job, manner) {
-                    Some(Step::Granted(ticket)) => Poll::Ready(Ok(ticket)),
+                    Some(Step::Granted(ticket)) => {
+                        if !self.asked.at.is_never() {
+                            self.record_wait(job);
+                        }
+                        Poll::Ready(Ok(ticket))
+                    }
                     Some(_) => Poll::Pending,
                     None => self.step_by_protocol(job, raw, manner),
                 }
@@ -194,6 +205,13 @@ impl Acquire {
             step.map(drop)
         })?;
         self.hand_over()
+    }
+
+    /// For a plain request with a deadline, whose wait counts as it does in the protocol.
+    #[inline(never)]
+    fn record_wait(&mut self, job: Option<&Arc<Job>>) {
+        let wait = now().since(std::mem::replace(&mut self.asked.at, Time::NEVER));
+        job.filter(|_| !wait.is_zero()).inspect(|job| job.record(Sample::Wait(wait)));
     }
 
     #[inline]

@@ -216,3 +216,43 @@ fn a_deadline_gained_while_waiting_again_for_the_same_lock_reaches_the_holder() 
         shared.raw.release(held);
     });
 }
+
+fn equal_of(other: &Job) -> Arc<Job> {
+    let equal = job(None);
+    equal.set_deadline(other.own());
+    equal
+}
+
+#[test]
+fn a_deadline_that_changes_while_joining_equals_reaches_the_holder() {
+    model(|shared| {
+        let (holder, deadline) = (job(Some(2)), job(Some(1)).own());
+        let (waiter, held) = (equal_of(&holder), shared.lock(request(), Some(&holder)));
+        let raised = Arc::clone(&waiter);
+        let raiser = thread::spawn(move || raised.set_deadline(deadline));
+        let mut waiting = shared.enqueue(Some(&waiter));
+        raiser.join().unwrap();
+        assert_eq!(holder.effective(), deadline);
+        waiting.cancel(&shared.raw);
+        holder.set_deadline(Time::NEVER);
+        assert_eq!(holder.effective(), Time::NEVER);
+        shared.raw.release(held);
+    });
+}
+
+#[test]
+fn equals_exclude_each_other_and_leave_no_loan_behind() {
+    model(|shared| {
+        let first = job(Some(1));
+        let second = equal_of(&first);
+        let rival = Arc::clone(&second);
+        let other = beside(&shared, move |shared| shared.increment(request(), Some(&rival)));
+        shared.increment(request(), Some(&first));
+        shared.increment(request(), Some(&first));
+        other.join().unwrap();
+        for job in [first, second] {
+            job.set_deadline(Time::NEVER);
+            assert_eq!((shared.count.get(), job.effective()), (3, Time::NEVER));
+        }
+    });
+}

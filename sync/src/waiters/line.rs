@@ -58,6 +58,16 @@ impl Line {
     pub(super) const EMPTY: Self =
         Self { nodes: Vec::new(), vacant: NIL, used: 0, first: NIL, last: NIL, turns: 0 };
 
+    /// Removes every node. Room for a few is kept if that is asked for.
+    pub(super) fn clear(&mut self, keep_room: bool) {
+        const FEW: usize = 4;
+        let mut nodes = std::mem::replace(self, Self::EMPTY).nodes;
+        if keep_room && nodes.capacity() <= FEW {
+            nodes.clear();
+            self.nodes = nodes;
+        }
+    }
+
     /// Whether it has no node in use.
     #[inline]
     pub(super) fn is_idle(&self) -> bool {

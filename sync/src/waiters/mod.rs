@@ -3,13 +3,14 @@
 //! | Path | When | Files |
 //! |---|---|---|
 //! | A seat | Nobody waits. | [`seat`] |
-//! | The plain queue | No waiter has a deadline, and nothing is declared or claimed. | [`plain`] |
+//! | The plain queue | No waiter has a deadline, or on a mutex all have the same, and nothing is declared or claimed. | [`plain`], [`equals`] |
 //! | The protocol | Otherwise, until the lock is next idle. | [`step_up`], and then an [`Operation`] |
 //!
 //! It reports to an [`Observer`], and knows nothing of what that does.
 
 mod claim;
 mod core;
+mod equals;
 mod grant;
 mod learning;
 mod lease;

@@ -1,4 +1,5 @@
-//! The plain hand-off: first come, first served, while no waiter has a deadline or declares anything.
+//! The plain hand-off: first come, first served, while no waiter declares anything, and none has a
+//! deadline or all are [equals](super::equals).
 //!
 //! A request joins the [`Line`]. A release that leaves enough permits for the first makes it an
 //! [offer](super::offers) and wakes it. Its next poll takes the offer, and its guard frees its node.
@@ -10,12 +11,14 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use super::equals::{Equals, Transfer};
 use super::line::{Line, Stage};
 use super::offers::Offers;
+use super::seat::Holder;
 use super::ticket::Whereabouts;
 use super::{Core, Front, Manner, Requester, Seat, Step, Terms, Ticket};
 use crate::job::{Awaited, Effects, Job, Kind};
-use crate::time::{Alarm, now};
+use crate::time::{Alarm, Time, now};
 
 /// A task that has waited this long while no holder changed may be in a deadlock.
 pub(crate) const STUCK_AFTER: Duration = Duration::from_millis(100);
@@ -36,10 +39,20 @@ pub(super) struct Plain {
     /// How many of the core's seats are open. Not a bit for each: rustc 1.95 miscompiles testing
     /// and clearing such a bit, and then adding the outcome to `free`.
     pub open_seats: u8,
-    /// When to look for progress, and whether there has been any.
-    pub watch: Option<Box<Alarm>>,
+    /// The node that was last given permits: on a mutex, the one that has them.
+    pub latest: u32,
+    pub extra: Option<Box<Extra>>,
+    /// Since the watch was set.
     progressed: bool,
     pub waits: u64,
+}
+
+/// What a queue needs only once a task waits in it.
+#[derive(Default)]
+pub(super) struct Extra {
+    /// When to look for progress.
+    watch: Option<Alarm>,
+    pub equals: Equals,
 }
 
 /// What must not be woken or dropped with the lock's state locked.
@@ -50,6 +63,7 @@ struct Later {
     job: Option<Arc<Job>>,
     waker: Option<Waker>,
     lock: Option<Arc<dyn Awaited>>,
+    transfer: Option<Transfer>,
 }
 
 impl Core {
@@ -76,6 +90,7 @@ impl Core {
         if plain.free > 0 {
             plain.offer(&self.offers, &mut later);
         }
+        later.transfer = plain.transfer();
         if plain.line.is_idle() {
             plain.rest(Some(front));
         }
@@ -84,7 +99,7 @@ impl Core {
         result
     }
 
-    /// A request's first step. If it must wait, `named` is told its name.
+    /// A request's first step. If it must wait, `named` is told its name, and whether it has a deadline.
     #[inline]
     pub(crate) fn ask_plainly(
         self: &Arc<Self>,
@@ -92,11 +107,16 @@ impl Core {
         job: Option<&Arc<Job>>,
         terms: &Terms,
         manner: Manner<'_>,
-        named: impl FnOnce(Node),
+        named: impl FnOnce(Node, bool),
     ) -> Option<Step<()>> {
         let permits = terms.permits as usize;
-        let urgent = job.is_some_and(|job| !job.effective().is_never());
-        if urgent && front.seat.available(front.permits).is_some_and(|free| free < permits) {
+        let urgent = job.filter(|job| !job.effective().is_never());
+        let may_be_equal = urgent.filter(|job| self.kind == Kind::Mutex && job.can_wait_plainly());
+        let urgent = urgent.is_some();
+        if urgent
+            && front.seat.available(front.permits).is_some_and(|free| free < permits)
+            && !may_be_equal.is_some_and(|job| self.unseat_equal(front, job))
+        {
             return None;
         }
         self.plainly(
@@ -115,19 +135,34 @@ impl Core {
                 }
                 // An urgent job may pass those who wait, or take an offer.
                 let Some(waker) = manner.waker() else { return (!urgent).then_some(Step::Refused) };
+                let deadline =
+                    if urgent { plain.deadline_for(may_be_equal?)? } else { Time::NEVER };
+                if plain.line.first().is_some() && plain.deadline() != deadline {
+                    return None;
+                }
                 let index = plain.line.next_node()?;
                 // A clone may panic, so it comes before any change.
                 later.waker = Some(waker.clone());
-                if job.is_some_and(|job| !job.wait_plainly(self, index, &mut later.lock)) {
+                if job.is_some_and(|job| !job.wait_plainly(self, index, deadline, &mut later.lock))
+                {
                     return None;
                 }
                 let turn = plain.line.join(job, terms, later.waker.take()?);
                 plain.waits += 1;
+                if !deadline.is_never() {
+                    plain.set_deadline(deadline);
+                }
                 // A semaphore's permits can come from anywhere, so it has no deadlocks to find.
-                if job.is_some() && self.kind != Kind::Semaphore && plain.watch.is_none() {
+                if job.is_some()
+                    && self.kind != Kind::Semaphore
+                    && plain.extra.as_ref().is_none_or(|extra| extra.watch.is_none())
+                {
                     self.set_watch(plain);
                 }
-                named(Node { name: u64::from(turn) << 32 | u64::from(index), job: address(job) });
+                named(
+                    Node { name: u64::from(turn) << 32 | u64::from(index), job: address(job) },
+                    urgent,
+                );
                 Some(Step::Waiting(()))
             },
         )
@@ -243,14 +278,16 @@ impl Core {
 
     #[inline(never)]
     fn set_watch(self: &Arc<Self>, plain: &mut Plain) {
-        let alarm = || Box::new(Alarm::new(now() + STUCK_AFTER, Arc::clone(self).into()));
-        (plain.watch, plain.progressed) = ((!cfg!(presync_loom)).then(alarm), false);
+        let alarm = || Alarm::new(now() + STUCK_AFTER, Arc::clone(self).into());
+        plain.extra.get_or_insert_default().watch = (!cfg!(presync_loom)).then(alarm);
+        plain.progressed = false;
     }
 
     /// An alarm has rung. Looks again later, if requests wait and some have had their turn.
     pub(super) fn is_plainly_stuck(self: &Arc<Self>) -> bool {
         let plain = &mut self.inner.lock().plain;
-        let waiting = plain.watch.take().is_some() && plain.line.first().is_some();
+        let watch = plain.extra.as_mut().and_then(|extra| extra.watch.take());
+        let waiting = watch.is_some() && plain.line.first().is_some();
         let stuck = waiting && !plain.progressed;
         if waiting && !stuck {
             self.set_watch(plain);
@@ -261,7 +298,15 @@ impl Core {
 
 impl Plain {
     pub(super) fn new(free: usize) -> Self {
-        Self { free, line: Line::EMPTY, open_seats: 0, watch: None, progressed: false, waits: 0 }
+        Self {
+            free,
+            line: Line::EMPTY,
+            open_seats: 0,
+            latest: 0,
+            extra: None,
+            progressed: false,
+            waits: 0,
+        }
     }
 
     /// A request that is collecting permits has all that are free.
@@ -279,7 +324,7 @@ impl Plain {
             let waker =
                 if entry.who.job.is_some() { entry.waker.clone() } else { entry.waker.take() };
             later.wake(waker.expect("a waiting request has one"));
-            self.free = left;
+            (self.free, self.latest) = (left, node as u32);
             entry.stage =
                 if offers.publish(entry.turn) { Stage::Published } else { Stage::Offered };
             self.line.leave(node);
@@ -301,12 +346,14 @@ impl Plain {
                 core.seats()[seat].open_for(job, terms);
                 Whereabouts::Seat(seat)
             }
-            None => Whereabouts::Plain(self.line.add(
-                Requester::new(job, terms.site),
-                terms.permits,
-                terms.owned,
-            )),
+            None => self.add_holder(Requester::new(job, terms.site), terms.permits, terms.owned),
         })
+    }
+
+    fn add_holder(&mut self, who: Requester, permits: u32, owned: bool) -> Whereabouts {
+        let node = self.line.add(who, permits, owned);
+        self.latest = node as u32;
+        Whereabouts::Plain(node)
     }
 
     /// Returns the node's permits.
@@ -321,15 +368,16 @@ impl Plain {
     #[inline(never)]
     fn adopt(&mut self, seat: &Seat, permits: usize) {
         if let Some(holder) = seat.close() {
-            let (permits, owned) = (holder.permits(permits), holder.owned);
-            // Mutual exclusion rests on this, so it is checked in release builds too.
-            self.free = self.free.checked_sub(permits as usize).expect("the permits are free");
-            seat.forward(Ticket::to(Whereabouts::Plain(self.line.add(
-                holder.into(),
-                permits,
-                owned,
-            ))));
+            self.admit(seat, holder, permits);
         }
+    }
+
+    /// For the holder of a seat that has just been closed.
+    pub(super) fn admit(&mut self, seat: &Seat, holder: Holder, permits: usize) {
+        let (permits, owned) = (holder.permits(permits), holder.owned);
+        // Mutual exclusion rests on this, so it is checked in release builds too.
+        self.free = self.free.checked_sub(permits as usize).expect("the permits are free");
+        seat.forward(Ticket::to(self.add_holder(holder.into(), permits, owned)));
     }
 
     /// For one of the core's own.
@@ -340,11 +388,18 @@ impl Plain {
         }
     }
 
+    /// Forgets every node, and stops the watch.
+    pub(super) fn clear(&mut self) {
+        // The alarm's count of the core is not the last, since the caller has another.
+        self.extra = self.extra.take().filter(|extra| extra.equals.seen);
+        self.extra.iter_mut().for_each(|extra| extra.watch = None);
+        self.line.clear(self.extra.is_some());
+    }
+
     /// With no node in use: frees their memory, and opens the front seat if it can have every permit.
     #[inline(never)]
     pub(super) fn rest(&mut self, front: Option<Front<'_>>) {
-        // The alarm's count of the core is not the last, since the caller has another.
-        (self.line, self.watch) = (Line::EMPTY, None);
+        self.clear();
         if let Some(front) =
             front.filter(|front| self.free == front.permits && self.open_seats == 0)
         {
@@ -367,8 +422,11 @@ impl Later {
 
     #[inline(always)]
     fn run(self) {
-        let Self { wake, more_wakes, job: _job, waker: _waker, lock: _lock } = self;
-        if !more_wakes.is_empty() {
+        let Self { wake, more_wakes, job: _job, waker: _waker, lock: _lock, transfer } = self;
+        if let Some(transfer) = transfer {
+            // Only a mutex lends, and it wakes one at most.
+            transfer.run(wake);
+        } else if !more_wakes.is_empty() {
             Effects::wake_all(wake.into_iter().chain(more_wakes));
         } else if let Some(waker) = wake {
             Effects::wake_all([waker]);

@@ -32,7 +32,7 @@ pub(crate) enum Step<Name> {
 #[derive(Debug)]
 pub(crate) struct Asked {
     /// `NEVER` if nothing needs the wait measured.
-    pub(super) at: Time,
+    pub at: Time,
     /// Its declared or learned hold.
     hold: Duration,
     pub plan: Option<Arc<Plan>>,

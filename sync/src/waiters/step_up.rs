@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::core::Inner;
-use super::line::{Entry, Line, Stage};
+use super::line::{Entry, Stage};
 use super::party::Party;
 use super::ticket::Whereabouts;
 use super::{Core, Event, Front, Holding, Node, Operation, Seat, State, Ticket};
@@ -33,7 +35,17 @@ impl Core {
         effects: &mut Effects,
         run: impl FnOnce(&mut Operation<'_>) -> R,
     ) -> R {
-        let Inner { plain, protocol } = &mut *self.inner.lock();
+        self.operate_locked(&mut self.inner.lock(), front, effects, run)
+    }
+
+    #[inline]
+    pub(super) fn operate_locked<R>(
+        self: &Arc<Self>,
+        Inner { plain, protocol }: &mut Inner,
+        front: Option<Front<'_>>,
+        effects: &mut Effects,
+        run: impl FnOnce(&mut Operation<'_>) -> R,
+    ) -> R {
         let state = protocol.get_or_insert_with(|| spare::take(self));
         let mut lock = Operation::new(self, state, plain, front, effects);
         if !self.is_stepped_up() {
@@ -62,11 +74,11 @@ impl Operation<'_> {
         let seated = usize::from(std::mem::take(&mut self.plain.open_seats));
         self.state.arbiter.add_permits(std::mem::take(&mut self.plain.free) + seated);
         core.seats().iter().filter(|seat| !seat.is_closed()).for_each(|seat| self.adopt(seat, 1));
-        let (line, untaken) =
-            (std::mem::replace(&mut self.plain.line, Line::EMPTY), core.offers.withdraw_all());
-        self.plain.watch = None;
-        self.state.moved = vec![Moved::Nothing; line.nodes.len()];
-        let mut nodes: Vec<(usize, Entry)> = line.nodes.into_iter().enumerate().collect();
+        let untaken = core.offers.withdraw_all();
+        let mut nodes: SmallVec<[(usize, Entry); 4]> =
+            self.plain.line.nodes.drain(..).enumerate().collect();
+        self.plain.clear();
+        self.state.moved.resize(nodes.len(), Moved::Nothing);
         nodes.retain(|(_, entry)| entry.stage != Stage::Vacant);
         nodes.sort_unstable_by_key(|(_, entry)| (entry.is_request(untaken), entry.turn));
         for (node, entry) in nodes {
@@ -76,6 +88,7 @@ impl Operation<'_> {
             };
         }
         self.make_offers(None);
+        self.take_over_loan();
     }
 
     /// Nothing is lent yet, so it need not inherit.
@@ -148,7 +161,8 @@ impl Operation<'_> {
         self.core.stepped_up.store(false, Relaxed);
         self.plain.free = self.state.arbiter.reset(MOST_KEPT);
         self.plain.rest(self.front);
-        self.state.moved = Vec::new();
+        self.state.moved.clear();
+        self.state.moved.shrink_to(4);
         self.state.holdings.clear();
         if self.state.holdings.capacity() > MOST_KEPT {
             self.state.holdings.shrink_to_fit();
