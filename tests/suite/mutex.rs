@@ -289,3 +289,14 @@ fn a_waker_that_panics_does_not_keep_a_nest_from_hearing_of_a_release() {
     assert!(catch_unwind(AssertUnwindSafe(|| drop(writer))).is_err());
     assert!(nest.is_woken() && nest.poll().is_ready());
 }
+
+#[test]
+fn a_wait_behind_an_equal_is_counted() {
+    let mut simulation = simulation(2);
+    simulation.run(async {
+        let mutex = shared(Mutex::new(()));
+        ends([(); 2].map(|()| job(50, async { (mutex.lock().await, work(4).await).1 }))).await;
+        assert_eq!(mutex.stats().waits, 1);
+    });
+    assert_eq!(simulation.metrics().total.wait.max().as_millis(), 4);
+}
