@@ -180,3 +180,21 @@ proptest! {
         run_joined(tasks, false);
     }
 }
+
+#[test]
+fn a_request_that_may_be_of_two_nests_does_not_wait_for_the_rest_of_the_wrong_one() {
+    let round = |pause: u64, nest: &[usize]| Round {
+        pause,
+        nest: nest.to_vec(),
+        hold: None,
+        claim: None,
+        time_out: None,
+    };
+    let branches = vec![
+        vec![round(1, &[0, 2]), round(1, &[2, 3])],
+        vec![round(0, &[3])],
+        vec![round(0, &[1, 3])],
+        vec![round(0, &[0, 1, 3])],
+    ];
+    run_joined(vec![(Some(1), branches), (None, vec![vec![round(0, &[1, 2])]])], false);
+}

@@ -167,9 +167,9 @@ impl Claimable {
 
 /// What a requester's own claims on a lock say about its request.
 pub(super) struct OwnClaims {
-    /// The nest that this request is an inner part of.
-    pub nest: Option<Arc<Nest>>,
-    /// That nest is of the requester's own branch.
+    /// The nests that this request may be an inner part of.
+    pub nests: SmallVec<[Arc<Nest>; 2]>,
+    /// They are of the requester's own branch.
     pub of_branch: bool,
     pub urgency: Time,
 }
@@ -191,10 +191,10 @@ impl Core {
                 }
             }
         });
-        let find =
-            |own: bool| nests.iter().filter(|nest| nest.1 == own).find_map(|nest| nest.0.upgrade());
-        let own = find(true);
-        OwnClaims { of_branch: own.is_some(), nest: own.or_else(|| find(false)), urgency }
+        let of_branch = nests.iter().any(|nest| nest.1 && nest.0.strong_count() > 0);
+        let nests =
+            nests.iter().filter(|nest| nest.1 == of_branch).filter_map(|nest| nest.0.upgrade());
+        OwnClaims { nests: nests.collect(), of_branch, urgency }
     }
 }
 

@@ -60,6 +60,10 @@ impl Nest {
         Arc::new(Self { occupant, rest: Lock::default(), start: Lock::default() })
     }
 
+    fn wants(&self, lock: &Claimable) -> bool {
+        self.rest.lock().steps.iter().any(|step| step.0.is(&lock.core))
+    }
+
     /// Has its whole length learned, for the request that began it at `at`.
     pub(super) fn outlives_first(&self, core: &Arc<Core>, who: &Requester, at: Time, forced: bool) {
         let (core, caller, task) = (Arc::clone(core), who.caller(), who.task.0);
@@ -124,26 +128,24 @@ impl Plan {
     ) -> (Option<Arc<Self>>, Time) {
         let own = core.own_claims(who, branch);
         // What declares a nest of its own needs none of another branch's.
-        let begun = own.nest.filter(|_| own.of_branch || terms.nest().is_empty());
-        let is_guest = begun.is_some() && !own.of_branch;
-        (Self::new(core, who, terms, begun, branch, is_guest), own.urgency)
+        let nests = if own.of_branch || terms.nest().is_empty() { &own.nests[..] } else { &[] };
+        let is_guest = !nests.is_empty() && !own.of_branch;
+        (Self::new(core, who, terms, nests, branch, is_guest), own.urgency)
     }
 
-    /// The plan of a request that declares a nest, or continues `begun`, or both.
+    /// The plan of a request that declares a nest, or continues one of `nests`, or both.
     fn new(
         core: &Arc<Core>,
         who: &Requester,
         terms: &Terms,
-        begun: Option<Arc<Nest>>,
+        nests: &[Arc<Nest>],
         branch: Branch,
         is_guest: bool,
     ) -> Option<Arc<Self>> {
         let declared = terms.nest();
         // A request that declares locks which the nest did not foresee starts another.
-        let begun = begun.filter(|nest| {
-            let rest = nest.rest.lock();
-            declared.iter().all(|(lock, _)| rest.steps.iter().any(|step| step.0.is(&lock.core)))
-        });
+        let begun =
+            nests.first().filter(|nest| declared.iter().all(|(lock, _)| nest.wants(lock))).cloned();
         let mut steps: Vec<(Claimable, Earliest)> = declared
             .iter()
             .map(|(lock, after)| (lock.clone(), Earliest::AfterGrant(*after)))
@@ -161,6 +163,10 @@ impl Plan {
             return None;
         }
         let mut others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
+        if declared.is_empty() {
+            // It may hold locks of any of them, and to wait for the wrong one's rest can deadlock.
+            others.retain(|other| nests.iter().skip(1).all(|nest| nest.wants(other)));
+        }
         // A guest may be inside a second nest of its task's, and must not wait for that.
         others.retain(|other| !is_guest || !other.is_held_by(who));
         let tolerance = tolerance.unwrap_or_else(|| {
