@@ -38,7 +38,7 @@ pub(crate) struct Inheritance {
 
 #[derive(Clone)]
 pub(crate) enum Edge {
-    /// A request or claim on a lock, or a message in a channel.
+    /// A request or claim on a lock, a group of those, or a message in a channel.
     Entry { of: Arc<dyn Awaited>, key: Key },
     /// Once the edge exists, `lent` changes only under the graph lock.
     Job { to: Arc<Job>, lent: Time, tie: Tie },
@@ -236,6 +236,11 @@ impl Job {
         if inheritance.masked { self.own() } else { self.effective() }
     }
 
+    /// As `lends`, for an entry that shares an edge which is already there.
+    pub(crate) fn lends_now(&self) -> Time {
+        self.links(|links| self.lends(&links.inheritance))
+    }
+
     /// What it would lend without `count` loans of `loan`.
     pub(crate) fn lends_without(&self, loan: Time, count: usize) -> Time {
         self.links(|Links { inheritance, .. }| match inheritance.masked {
@@ -332,7 +337,7 @@ impl Graph {
                     (Edge::Entry { of, key }, _) => entries.push((Arc::clone(of), smallvec![*key])),
                 }
             }
-            (deadline, if deadline.is_never() { None } else { job.take_plain_lock(links) })
+            (deadline, job.take_plain_lock(links))
         });
         for (to, lent) in jobs {
             if lent != deadline {

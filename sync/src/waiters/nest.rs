@@ -4,19 +4,40 @@
 //! other's first lock free.
 
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use super::claim::Purpose;
-use super::{Claim, Claimable, Core, Operation, Requester, Step, Terms};
+use super::{Claim, Claimable, Core, Operation, Requester, State, Step, Terms};
 use crate::job::{Effects, Job, Kind};
-use crate::protocol::{Caller, Extent, Key};
+use crate::protocol::{Blocker, Caller, Extent, Key};
 use crate::sys::Lock;
 use crate::sys::atomic::{AtomicUsize, Ordering};
 use crate::time::{Time, now};
 
+/// Tells the futures of one task apart, if each has a waker of its own, as in a `FuturesUnordered`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Branch(usize);
+
+impl Branch {
+    /// That of a request which does not wait. It may be any.
+    pub(super) const UNKNOWN: Self = Self(0);
+
+    pub(crate) fn of(waker: Option<&Waker>) -> Self {
+        waker.map_or(Self::UNKNOWN, |waker| Self(waker.data().addr()))
+    }
+
+    pub(super) fn may_be(self, other: Self) -> bool {
+        self.0 == other.0 || self.0 == 0 || other.0 == 0
+    }
+}
+
 /// A nest that has begun. Its holdings own it, so its claims end with the last of them.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Nest {
+    /// The occupant of the locks that it holds. The nests of one branch have the same, since an inner
+    /// request may be taken for another's, and must not then wait for its own.
+    occupant: usize,
     rest: Lock<Rest>,
     /// Set once its first lock has been released before its last.
     start: Lock<Option<Start>>,
@@ -32,6 +53,17 @@ struct Start {
 }
 
 impl Nest {
+    fn new(who: &Requester, branch: Branch) -> Arc<Self> {
+        let job = who.job.as_ref().map_or(who.task.0 as usize, |job| Arc::as_ptr(job).addr());
+        // The low bits keep it from being a job's address or one of the constants.
+        let occupant = (job.rotate_left(usize::BITS / 2) ^ branch.0) | 0b11;
+        Arc::new(Self { occupant, rest: Lock::default(), start: Lock::default() })
+    }
+
+    fn wants(&self, lock: &Claimable) -> bool {
+        self.rest.lock().steps.iter().any(|step| step.0.is(&lock.core))
+    }
+
     /// Has its whole length learned, for the request that began it at `at`.
     pub(super) fn outlives_first(&self, core: &Arc<Core>, who: &Requester, at: Time, forced: bool) {
         let (core, caller, task) = (Arc::clone(core), who.caller(), who.task.0);
@@ -44,11 +76,8 @@ impl Drop for Nest {
         let start = self.start.lock().take();
         let Some(Start { core, caller, task, at, forced }) = start else { return };
         core.operate(|lock| {
-            let (callers, now) = (&mut lock.state.callers, lock.now.get());
-            if forced {
-                callers.forget(caller, Extent::Nest);
-            }
-            callers.record(caller, task, Extent::Nest, now.since(at), now);
+            let length = lock.now.get().since(at);
+            lock.learn(caller, task, Extent::Nest, length, forced);
         });
     }
 }
@@ -68,6 +97,9 @@ pub(crate) struct Plan {
     pub(super) nest: Arc<Nest>,
     /// It is the nest's first request.
     pub(super) begins: bool,
+    /// The nest is another branch's. This request may be a part of it or not, so it obeys rule 1 and
+    /// leaves the nest as it is.
+    is_guest: bool,
     pub(super) tolerance: Duration,
     /// Outside any job: the job that the nest runs as, so that its later requests inherit.
     pub stand_in: Option<Arc<Job>>,
@@ -92,24 +124,28 @@ impl Plan {
         core: &Arc<Core>,
         who: &Requester,
         terms: &Terms,
+        branch: Branch,
     ) -> (Option<Arc<Self>>, Time) {
-        let own = core.own_claims(who);
-        (Self::new(core, who, terms, own.nest), own.urgency)
+        let own = core.own_claims(who, branch);
+        // What declares a nest of its own needs none of another branch's.
+        let nests = if own.of_branch || terms.nest().is_empty() { &own.nests[..] } else { &[] };
+        let is_guest = !nests.is_empty() && !own.of_branch;
+        (Self::new(core, who, terms, nests, branch, is_guest), own.urgency)
     }
 
-    /// The plan of a request that declares a nest, or continues `begun`, or both.
+    /// The plan of a request that declares a nest, or continues one of `nests`, or both.
     fn new(
         core: &Arc<Core>,
         who: &Requester,
         terms: &Terms,
-        begun: Option<Arc<Nest>>,
+        nests: &[Arc<Nest>],
+        branch: Branch,
+        is_guest: bool,
     ) -> Option<Arc<Self>> {
         let declared = terms.nest();
         // A request that declares locks which the nest did not foresee starts another.
-        let begun = begun.filter(|nest| {
-            let rest = nest.rest.lock();
-            declared.iter().all(|(lock, _)| rest.steps.iter().any(|step| step.0.is(&lock.core)))
-        });
+        let begun =
+            nests.first().filter(|nest| declared.iter().all(|(lock, _)| nest.wants(lock))).cloned();
         let mut steps: Vec<(Claimable, Earliest)> = declared
             .iter()
             .map(|(lock, after)| (lock.clone(), Earliest::AfterGrant(*after)))
@@ -126,7 +162,13 @@ impl Plan {
         } else if steps.is_empty() {
             return None;
         }
-        let others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
+        let mut others = distinct(steps.iter().map(|step| &step.0).filter(|lock| !lock.is(core)));
+        if declared.is_empty() {
+            // It may hold locks of any of them, and to wait for the wrong one's rest can deadlock.
+            others.retain(|other| nests.iter().skip(1).all(|nest| nest.wants(other)));
+        }
+        // A guest may be inside a second nest of its task's, and must not wait for that.
+        others.retain(|other| !is_guest || !other.is_held_by(who));
         let tolerance = tolerance.unwrap_or_else(|| {
             let locks = others.iter().map(|other| &other.core).chain([core]);
             let longest =
@@ -141,7 +183,8 @@ impl Plan {
         Some(Arc::new(Self {
             stand_in,
             begins: begun.is_none(),
-            nest: begun.unwrap_or_default(),
+            is_guest,
+            nest: begun.unwrap_or_else(|| Nest::new(who, branch)),
             tolerance,
             steps,
             others,
@@ -155,9 +198,13 @@ impl Plan {
 
     /// Rule 1: a lock of the nest that someone else holds.
     pub(crate) fn busy_lock(&self) -> Option<&Arc<Core>> {
-        let harmless = [Occupant::NOBODY, self.job, Arc::as_ptr(&self.nest).addr()];
         let mut locks = self.others.iter().map(|other| &other.core);
-        locks.find(|core| !harmless.contains(&core.occupant.0.load(Ordering::Acquire)))
+        locks.find(|core| core.occupant().is_some_and(|by| !self.harmless().contains(&by)))
+    }
+
+    /// The occupants that are not someone else.
+    pub(super) fn harmless(&self) -> [usize; 2] {
+        [self.job, if self.begins { self.job } else { self.nest.occupant }]
     }
 
     /// Places the claims that the request has after `step`. The caller holds the graph lock.
@@ -166,10 +213,12 @@ impl Plan {
         step: &Step<Key>,
         core: &Arc<Core>,
         who: &Requester,
+        branch: Branch,
         effects: &mut Effects,
     ) {
         match *step {
-            Step::Granted(_) => self.advance(who, effects),
+            Step::Granted(_) if self.is_guest => {}
+            Step::Granted(_) => self.advance(who, branch, effects),
             Step::Waiting(key) => {
                 let horizon = core.operate_in(None, effects, |lock| {
                     let missing = lock.state.arbiter.party_mut(key).shadows()?.is_empty();
@@ -208,7 +257,7 @@ impl Plan {
     }
 
     /// After the grant: claims the rest of the nest, with one horizon for all of it.
-    fn advance(&self, who: &Requester, effects: &mut Effects) {
+    fn advance(&self, who: &Requester, branch: Branch, effects: &mut Effects) {
         let now = now();
         let resolve = |(lock, earliest): &(Claimable, Earliest)| match *earliest {
             Earliest::AfterGrant(after) => (lock.clone(), now + after),
@@ -217,7 +266,7 @@ impl Plan {
         let steps: Vec<(Claimable, Time)> = self.steps.iter().map(resolve).collect();
         let horizon = steps.iter().map(|step| step.1).min().unwrap_or(now) + self.tolerance;
         let stake = |lock: Claimable| {
-            let purpose = Purpose::RestOfNest(Arc::downgrade(&self.nest));
+            let purpose = Purpose::RestOfNest(Arc::downgrade(&self.nest), branch);
             lock.stake(who.clone(), horizon, who.due(), purpose, effects)
         };
         let claims = distinct(steps.iter().map(|step| &step.0)).into_iter().map(stake).collect();
@@ -236,6 +285,11 @@ impl Claimable {
     fn is(&self, core: &Arc<Core>) -> bool {
         Arc::ptr_eq(&self.core, core)
     }
+
+    fn is_held_by(&self, who: &Requester) -> bool {
+        let held = |state: &State| state.holdings.iter().any(|(_, held)| held.who.task == who.task);
+        self.core.peek(held).unwrap_or(false)
+    }
 }
 
 fn distinct<'a>(locks: impl Iterator<Item = &'a Claimable>) -> Vec<Claimable> {
@@ -248,7 +302,7 @@ fn distinct<'a>(locks: impl Iterator<Item = &'a Claimable>) -> Vec<Claimable> {
     found
 }
 
-/// Who holds a measured lock: the address of the sole holder's nest or else its job, or a constant.
+/// Who holds a measured lock: the sole holder's nest, or else its job's address, or a constant.
 /// Written with the lock's state locked; a change is followed by a settle of every neighbour.
 #[derive(Debug, Default)]
 pub(super) struct Occupant(AtomicUsize);
@@ -258,19 +312,41 @@ impl Occupant {
     const STRANGERS: usize = 1;
 }
 
+impl Blocker for Arc<Core> {
+    fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(self, other)
+    }
+
+    fn occupant(&self) -> Option<usize> {
+        Some(self.occupant.0.load(Ordering::Acquire)).filter(|&by| by != Occupant::NOBODY)
+    }
+}
+
 impl Operation<'_> {
     pub(super) fn publish_occupant(&self) {
         // A semaphore is meant to be shared, so rule 1 never finds it busy.
         if self.core.kind == Kind::Semaphore {
             return;
         }
-        let holdings = &self.state.holdings;
-        let sole = holdings.iter().take(usize::from(holdings.len() == 1)).next();
-        let address = sole.and_then(|(_, holding)| {
-            let nest = holding.nest.as_ref().map(|nest| Arc::as_ptr(nest).addr());
-            nest.or(holding.who.job.as_ref().map(|job| Arc::as_ptr(job).addr()))
-        });
-        let unnamed = if holdings.is_empty() { Occupant::NOBODY } else { Occupant::STRANGERS };
-        self.core.occupant.0.store(address.unwrap_or(unnamed), Ordering::Release);
+        let occupant = self.sole_occupant().unwrap_or(Occupant::STRANGERS);
+        self.core.occupant.0.store(occupant, Ordering::Release);
+    }
+
+    /// Several readers are one occupant if they are of one job, and those in nests of one branch.
+    fn sole_occupant(&self) -> Option<usize> {
+        const LOOKED_AT: usize = 32;
+        let holdings = Some(&self.state.holdings).filter(|all| all.len() <= LOOKED_AT)?;
+        let mut holdings = holdings.iter().take(holdings.len()).map(|(_, holding)| holding);
+        let Some(first) = holdings.next() else { return Some(Occupant::NOBODY) };
+        let (job, mut nest) =
+            (first.who.job.as_ref(), first.nest.as_ref().map(|nest| nest.occupant));
+        for other in holdings {
+            let its = other.nest.as_ref().map(|nest| nest.occupant);
+            if job.is_none() || !other.who.is(job) || nest.zip(its).is_some_and(|(a, b)| a != b) {
+                return None;
+            }
+            nest = nest.or(its);
+        }
+        nest.or(job.map(|job| Arc::as_ptr(job).addr()))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::claim::Purpose;
 use super::party::{Detail, Party};
-use super::{Closed, Event, Operation, Plan, Requester, Terms, Ticket};
+use super::{Branch, Closed, Event, Operation, Plan, Requester, Terms, Ticket};
 use crate::job::{Effect, Job};
 use crate::protocol::{Ask, Extent, Key, Rank, Standing};
 use crate::time::Time;
@@ -32,7 +32,7 @@ pub(crate) enum Step<Name> {
 #[derive(Debug)]
 pub(crate) struct Asked {
     /// `NEVER` if nothing needs the wait measured.
-    pub(super) at: Time,
+    pub at: Time,
     /// Its declared or learned hold.
     hold: Duration,
     pub plan: Option<Arc<Plan>>,
@@ -46,6 +46,11 @@ impl Asked {
 }
 
 impl Manner<'_> {
+    #[inline]
+    pub(crate) fn branch(&self) -> Branch {
+        Branch::of(self.waker())
+    }
+
     #[inline]
     pub(crate) fn waker(&self) -> Option<&Waker> {
         match self {
@@ -84,7 +89,14 @@ impl Operation<'_> {
             && (terms.permits == 0 || !matches!(manner, Manner::Queue(_)))
             && self.state.arbiter.take_unopposed(rank, terms.permits)
         {
-            return Ok(Step::Granted(self.grant(who, rank.urgency, terms, asked, false)));
+            return Ok(Step::Granted(self.grant(
+                who,
+                rank.urgency,
+                terms,
+                asked,
+                manner.branch(),
+                false,
+            )));
         }
         if traced || rank != Rank::BACKGROUND || !terms.is_plain() || self.core.is_measured() {
             asked.at = self.now.get();
@@ -95,7 +107,7 @@ impl Operation<'_> {
         let horizon = tolerance.map_or(Time::NEVER, |tolerance| self.now.get() + tolerance);
         let detail = nest.map(|plan| Detail::Nested(Box::new((Arc::clone(plan), Vec::new()))));
         let (due, permits, hold) = (asked.claimed_urgency, terms.permits, asked.hold);
-        let ask = Ask { precedence, due, permits, hold, horizon };
+        let ask = Ask { precedence, due, permits, hold, declared: terms.hold(), horizon };
         let key = self.state.arbiter.request(ask, kept, &mut self.now, Party::new(who, detail));
         self.state.requests += 1;
         Ok(self.proceed(key, terms, asked, manner))
@@ -104,19 +116,13 @@ impl Operation<'_> {
     #[inline]
     fn expected_hold(&mut self, who: &Requester, terms: &Terms, plan: Option<&Plan>) -> Duration {
         let (state, caller) = (&mut *self.state, who.caller());
-        let hold = match terms.hold() {
-            Some(hold) => {
-                state.has_settings = true;
-                state.callers.record(caller, who.task.0, Extent::Hold, hold, self.now.get());
-                hold
-            }
-            None if self.core.is_measured() => state.callers.expected(caller, Extent::Hold),
-            None => Duration::ZERO,
-        };
-        // Once it has this lock it may inherit, and no claim on the nest's others can refuse it.
-        match plan.filter(|plan| plan.begins && !state.trusts_declarations) {
-            Some(_) => hold.max(state.callers.expected(caller, Extent::Nest)),
-            None => hold,
+        if let Some(hold) = terms.hold() {
+            state.has_settings = true;
+            state.callers.record(caller, who.task.0, Extent::Hold, hold, self.now.get());
+        }
+        match self.core.is_measured() || plan.is_some() {
+            true => state.estimate(caller, terms.hold(), plan),
+            false => terms.hold().unwrap_or_default(),
         }
     }
 
@@ -126,7 +132,7 @@ impl Operation<'_> {
         key: Key,
         job: Option<&Arc<Job>>,
         terms: &Terms,
-        asked: &Asked,
+        asked: &mut Asked,
         manner: Manner<'_>,
     ) -> Result<Step<Key>, Closed> {
         if self.state.closed {
@@ -139,6 +145,11 @@ impl Operation<'_> {
         }
         if self.state.arbiter.standing(key) == Some(Standing::Parked) {
             self.state.arbiter.stand(key, Standing::Waiting);
+        }
+        if self.core.is_measured() && !self.state.arbiter.is_forced(key) {
+            let caller = self.state.arbiter.party(key).who.caller();
+            asked.hold = self.state.estimate(caller, terms.hold(), asked.plan.as_deref());
+            self.state.arbiter.set_hold(key, asked.hold);
         }
         Ok(self.proceed(key, terms, asked, manner))
     }
@@ -154,7 +165,7 @@ impl Operation<'_> {
                 let urgency = if promoted { who.due() } else { urgency };
                 self.tell(Event::Forced { who: &who, urgency, hold: asked.hold });
             }
-            return Step::Granted(self.grant(who, urgency, terms, asked, forced));
+            return Step::Granted(self.grant(who, urgency, terms, asked, manner.branch(), forced));
         }
         let Some(waker) = manner.waker() else {
             self.tell(Event::Refused(key));
@@ -228,7 +239,7 @@ impl Operation<'_> {
         }
         if let Some(
             detail @ (Detail::Nested(_)
-            | Detail::Claim(Purpose::RestOfNest(_) | Purpose::Shadow(_))),
+            | Detail::Claim(Purpose::RestOfNest(..) | Purpose::Shadow(_))),
         ) = party.detail
         {
             self.effects.drop_later(detail);
