@@ -136,6 +136,26 @@ fn a_period_allocates_nothing() {
     assert!(state.stats().waits > 20);
 }
 
+/// Each sleep is an event, and the task waits for the lock in most of its jobs.
+fn an_event_allocates_nothing() {
+    let (runtime, state) = (runtime(2, Preemption::Auto), shared(Mutex::new(0)));
+    let _entered = runtime.enter();
+    presync::spawn(async move {
+        loop {
+            drop((state.lock().hold(ms(500)).await, sleep(ms(1)).await));
+        }
+    });
+    let reader = Builder::new().name("reader").respond_within(LONG).least_gap(ms(4)).budget(ms(1));
+    let reader = reader.claim(state, LONG / 2).on_miss(MissPolicy::Background).spawn(async move {
+        let mut steps = Steps::default();
+        while steps.still_allocate() {
+            sleep(ms(4)).await;
+            *state.lock().await += 1;
+        }
+    });
+    runtime.block_on(reader).unwrap();
+}
+
 /// Runs a job whose `period` says whether it counts, until those that count have stopped allocating.
 #[cfg(target_os = "linux")]
 fn periods_allocate_nothing(
@@ -251,6 +271,7 @@ fn warm_paths_allocate_nothing() {
         a_period_with_moves_allocates_nothing();
         a_period_with_pauses_allocates_nothing();
     }
+    an_event_allocates_nothing();
     a_pipeline_allocates_nothing();
     // A subscriber of warnings makes each job keep an account of its time.
     tracing_subscriber::fmt()

@@ -471,8 +471,12 @@ fn a_starving_task_is_named_on_real_threads_too() {
         let warned =
             move || !events(|it| it["event"] == "starving" && it["task.name"] == name).is_empty();
         let late = runtime.spawn_with_deadline(ms(0), async move {
-            Builder::new().name(name).spawn(async {});
+            let mut starving = Builder::new().name(name).spawn(async {});
             while !warned() {
+                // Looking can block this poll, which lets that task run.
+                if starving.is_finished() {
+                    starving = Builder::new().name(name).spawn(async {});
+                }
                 spin_for(ms(20));
                 presync::checkpoint().await;
             }

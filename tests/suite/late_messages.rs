@@ -131,7 +131,7 @@ fn a_stage_that_is_late_only_for_being_behind_gets_its_deadlines_back() {
         stage("stage", frames.subscribe(1), |number| if number == 2 { 11 } else { 3 });
         pass(1).await;
         source(frames, &chain, 30, 30);
-        Periodic::new(ms(30)).deadline(ms(15)).spawn(async |mut cycle| {
+        Periodic::new(ms(30)).deadline(ms(15)).starting_at(at(1)).spawn(async |mut cycle| {
             loop {
                 cycle.next().await;
                 work(10).await;
