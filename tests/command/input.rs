@@ -105,8 +105,7 @@ fn a_likely_slip_gets_a_warning() {
         ),
         ("wcet,period,notes\n1,4,\"x\n9,10,y\"", "takes in the rows below"),
         ("C,T,D\n300us,1000us,200", "numbers under `D`"),
-        ("C,T,Max latency\n3,10,2", "no column is a `deadline`"),
-        ("C,C_hi,T\n3,6,10", "may be another wcet"),
+        ("C,T,deadline kind,D\n3,10,hard,10", "may be another deadline"),
         ("All times in microseconds\nC,T\n3,10", "a unit is not read from a title"),
         ("m = 2\nC,T\n3,10", "use --processors"),
         ("a,3,4\nname,C,T\nb,3,10", "above the header"),
@@ -261,4 +260,89 @@ fn a_hold_that_fits_no_gap_starves_unless_the_set_has_a_patience() {
     assert_eq!([finish(&format!("{{{tasks}}}")), finish(&patient)], [None, Some(56)]);
     assert!(presync("analyze -", &patient).out.contains("have a patience"));
     assert!(presync("simulate -", patient.replace("30ms", "0ms")).error.contains("patience"));
+}
+
+fn assert_half_loaded(text: &str) {
+    let ran = presync("analyze - --json", text);
+    assert_eq!(ran.status, 0, "{text}: {}", ran.error);
+    let utilisation: f64 = ran.json()["utilisation"].as_f64().unwrap();
+    assert!((utilisation - 0.5).abs() < 1e-9, "{text}: {utilisation}");
+}
+
+fn assert_refused(text: &str, cause: &str) {
+    let ran = presync("analyze -", text);
+    assert!(ran.status == 2 && ran.error.contains(cause), "{text}: {}{}", ran.error, ran.out);
+}
+
+#[test]
+fn a_subscript_is_never_taken_for_a_unit() {
+    for heading in ["T_min", "Tmin", "period min", "periodMin", "$T_{min}$", "T<sub>min</sub>"] {
+        assert_refused(
+            &format!("Task,C (ms),{heading}\nirq,8,10\nctl,8,10"),
+            "write `period (min)` for minutes, or else `period` with its unit",
+        );
+    }
+    assert_refused("C,T,D_min\n8,10,5", "`deadline (min)`");
+    assert_refused("C (ms),T_s\n8,10", "seconds or a subscript");
+    for text in [
+        "C (s),T (min)\n30,1",
+        "C (s),period in min\n30,1",
+        "C (min),T [min]\n1,2",
+        "C,T\n150s,5min",
+        "C,T_min\n5ms,10ms",
+        "C_ms,T_s\n500,1",
+        "C_min,C_max,T\n1,5,10",
+        "C (min),C (max),T\n1,5,10",
+    ] {
+        assert_half_loaded(text);
+    }
+}
+
+#[test]
+fn what_could_change_the_verdict_is_not_skipped() {
+    for (text, cause) in [
+        ("task,period,min interval,wcet,deadline\nisr,,4,3,4\nlog,100,,50,100", "`period` twice"),
+        ("task,wcet,period,critical region\npump,2,10,1\nvalve,5,20,4", "write locks"),
+        (
+            "task,wcet,period,deadline\nbutton,3,N/A,4\nlog,50,100,100",
+            ":2: task \"button\": \"N/A\"",
+        ),
+        ("C,T,D\n3,-,4", "how often"),
+        ("type,C,T,D\nSporadic,3,,4", "how often"),
+        ("C,T,Max latency\n3,10,2", "rename it if it is the `deadline`"),
+        ("C,T,max response\n3,10,2", "rename it if it is the `deadline`"),
+        ("C,C_hi,T\n3,6,10", "`C_hi` asks for more than its wcet"),
+        ("C,T,T_min (ms)\n3,10,2", "asks for more than its period"),
+        ("C,T,preemptive\n3,10,no", "not all yes"),
+        (r#"[{"C": 3, "T": 10, "guards": [{"of": "bus", "for": 2}]}]"#, "`guards` may hold times"),
+    ] {
+        assert_refused(text, cause);
+    }
+    for heading in ["xyz", "C_np", "IRQ latency", "chunk size", "context switch cost"] {
+        for cell in ["2", "<2 ms", "0-2", "bus: 2"] {
+            assert_refused(&format!("C,T,D,{heading}\n3,10,10,{cell}"), "may hold times");
+        }
+    }
+}
+
+#[test]
+fn what_cannot_change_the_verdict_is_skipped() {
+    for (heading, cell) in [
+        ("Stack (bytes)", "512"),
+        ("RM priority", "1"),
+        ("buffer", "4 KB"),
+        ("purpose", "samples every 10 ms"),
+        ("xyz", "0"),
+        ("note: xyz", "2"),
+        ("avg execution time (us)", "4000"),
+        ("T_max", "20"),
+        ("min interval", ""),
+        ("measured response (ms)", "7"),
+        ("deadline misses", "3"),
+        ("preemptive", "yes"),
+    ] {
+        assert_half_loaded(&format!("C,T,D,{heading}\n5,10,10,{cell}"));
+    }
+    assert_half_loaded("C,min interval\n5,10");
+    assert_half_loaded("C,T,D,type\n5,10,N/A,sporadic\n1,,50,\n1,-,50,one-shot");
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::heading::{Column, Heading, Meaning, Unit};
-use super::{Sheet, is_blank};
+use super::{Sheet, is_blank, unread};
 use crate::time::Decimal;
 
 pub(super) struct Header {
@@ -19,6 +19,7 @@ impl Header {
         let headings: Vec<Heading> = sheet.header.iter().map(|cell| Heading::new(cell)).collect();
         let mut header = Self { headings, columns: BTreeMap::new(), remarks: Vec::new() };
         let mut problems = header.choose(sheet);
+        problems.extend(header.doubtful_units(sheet));
         let mut skipped: Vec<String> = Vec::new();
         for (at, heading) in header.headings.iter().enumerate() {
             if header.columns.values().any(|&chosen| chosen == at)
@@ -26,7 +27,7 @@ impl Header {
             {
                 continue;
             }
-            match header.objection(heading, sheet.column(at)) {
+            match unread::objection(heading, sheet.column(at), |column| header.has(column)) {
                 Some(problem) => problems.push(problem),
                 None => skipped.push(format!("`{}`", heading.text)),
             }
@@ -40,16 +41,7 @@ impl Header {
             return Err(problems.join("; "));
         }
         if !skipped.is_empty() {
-            // One of them may be the deadline, under a name that is not known.
-            let doubt = header.headings.iter().enumerate().any(|(at, heading)| {
-                heading.meaning == Meaning::Unknown
-                    && sheet.column(at).any(|cell| Decimal::split(cell).is_ok())
-            });
-            let (level, consequence) = match doubt && !header.has(Column::Deadline) {
-                true => ("warning", "; no column is a `deadline`, so each is its task's period"),
-                false => ("note", ""),
-            };
-            header.remarks.push(format!("{level}: skipped {}{consequence}", skipped.join(", ")));
+            header.remarks.push(format!("note: skipped {}", skipped.join(", ")));
         }
         header.warn(sheet);
         Ok(header)
@@ -73,6 +65,12 @@ impl Header {
                 heading.meaning = Meaning::MayBe(Column::Name);
             }
         }
+        // Beside another execution time, `C (min)` is the least one.
+        let is_wcet = |heading: &Heading| heading.column() == Some(Column::Wcet);
+        if self.headings.iter().any(|heading| is_wcet(heading) && !heading.is_in_minutes()) {
+            let least = self.headings.iter_mut().filter(|it| is_wcet(it) && it.is_in_minutes());
+            least.for_each(|heading| heading.meaning = Meaning::Harmless);
+        }
         let mut problems = Vec::new();
         let mut order: Vec<(usize, &Heading)> = self.headings.iter().enumerate().collect();
         order.sort_by_key(|(_, heading)| match heading.meaning {
@@ -86,12 +84,13 @@ impl Header {
             // Beside a period, a P is a priority.
             let is_full = || !sheet.column(self.columns[&column]).any(is_blank);
             let gives_way = column == Column::Name
+                || sheet.column(at).all(is_blank)
                 || (heading.key.starts_with('p') && first.key != "p" && is_full());
             let same_cells = || sheet.column(at).eq(sheet.column(self.columns[&column]));
             let is_plain = heading.meaning == Meaning::Is(column);
             if self.columns[&column] != at && (is_plain || !(gives_way || same_cells())) {
                 let (first, second, name) = (&first.text, &heading.text, column.name());
-                problems.push(format!("`{first}` and `{second}` give the column `{name}` twice"));
+                problems.push(format!("`{first}` and `{second}` give the column `{name}` twice: put each task's worst case in one of them, and remove the other"));
             }
             let is_rate = matches!(heading.unit, Some(Unit::Rate(_)));
             let unsuited = heading.unit.is_some() && is_rate != (column == Column::Rate);
@@ -106,42 +105,28 @@ impl Header {
         problems
     }
 
-    /// Why a column that is not read cannot be skipped.
-    fn objection<'a>(
-        &self,
-        heading: &Heading,
-        cells: impl Iterator<Item = &'a str>,
-    ) -> Option<String> {
-        let (text, mut cells) = (&heading.text, cells.filter(|cell| !is_blank(cell)));
-        let is_zero = |cell: &str| {
-            Decimal::split(cell).is_ok_and(|(number, _)| number.is_zero())
-                || ["none", "no", "false", "[]"].contains(&&*cell.to_lowercase())
+    /// `T_min` is the least period as often as one in minutes, and `T_s` may be a sampling period.
+    fn doubtful_units(&self, sheet: &Sheet) -> Vec<String> {
+        let times = || self.columns.iter().filter(|(column, _)| **column != Column::Name);
+        let is_habit: bool = times().all(|(_, &at)| self.headings[at].suffix.is_some());
+        let is_bare = |cell: &str| cell.ends_with(|c: char| c.is_ascii_digit() || c == '.');
+        let doubt = |(column, &at): (&Column, &usize)| {
+            let (Heading { text, suffix, key, .. }, name) = (&self.headings[at], column.name());
+            let (unit, other): (&str, &str) = match suffix.as_deref()? {
+                "min" => ("min", "a minimum"),
+                unit @ ("s" | "h") if key.len() == 1 && !is_habit => (unit, "a subscript"),
+                _ => return None,
+            };
+            let word: &str = match unit {
+                "min" => "minutes",
+                "h" => "hours",
+                _ => "seconds",
+            };
+            sheet.column(at).any(is_bare).then(|| {
+                format!("`{unit}` in `{text}` could mean {word} or {other}: write `{name} ({unit})` for {word}, or else `{name}` with its unit, as in `{name} (ms)`")
+            })
         };
-        match heading.meaning {
-            Meaning::Misspelt(known) => {
-                Some(format!("unknown column `{text}`: did you mean `{known}`?"))
-            }
-            Meaning::Qualified(column) if !self.has(column) => {
-                Some(format!("unknown column `{text}`: rename it if it is the `{}`", column.name()))
-            }
-            Meaning::MustBeZero(remedy) if !cells.all(is_zero) => {
-                Some(format!("`{text}` is not all zero, and would change the verdict: {remedy}"))
-            }
-            Meaning::MustAgree(remedy)
-                if cells.next().is_some_and(|first| cells.any(|cell| cell != first)) =>
-            {
-                Some(format!("`{text}` puts the tasks in several groups: {remedy}"))
-            }
-            // Were it the period under another name, every task would become a single job.
-            Meaning::Unknown
-                if !self.has(Column::Period) && cells.any(|cell| Decimal::split(cell).is_ok()) =>
-            {
-                Some(format!(
-                    "unknown column `{text}`, and none is a period: rename it `period`, or remove it"
-                ))
-            }
-            _ => None,
-        }
+        times().filter_map(doubt).collect()
     }
 
     fn warn(&mut self, sheet: &Sheet) {

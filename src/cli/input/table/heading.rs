@@ -1,8 +1,9 @@
-//! What one heading means, among the names and symbols that courses and papers use.
+//! What one heading means, and its unit.
 
 use std::time::Duration;
 
 use super::markup::plain;
+use super::vocabulary::{FILLERS, HEADINGS, IRRELEVANT, STATISTICS, SUSPECT, TICKS};
 use crate::time::unit;
 
 /// A column that tasks are made from.
@@ -28,47 +29,18 @@ pub(super) enum Meaning {
     Harmless,
     /// It changes the verdict, in a way that a table cannot say, unless it is all zero...
     MustBeZero(&'static str),
+    /// ...or all yes...
+    MustBeYes(&'static str),
     /// ...or all the same.
     MustAgree(&'static str),
     /// Nearly a heading that matters.
     Misspelt(&'static str),
+    /// Another figure for a column, such as its mean.
+    Variant(Column),
     /// It has such a heading in it, and more.
     Qualified(Column),
     Unknown,
 }
-
-/// Each meaning's headings, without spaces and without the words of [`FILLERS`].
-#[rustfmt::skip]
-const HEADINGS: [(Meaning, &str); 20] = {
-    use {Column::*, Meaning::*};
-    [
-        (Is(Name), "name taskname"),
-        (MayBe(Name), "task tasks taskid tid process pid processid thread job jobid label n no nr number τ tau"),
-        (Is(Wcet), "wcet execution exec exectime executiontime computation comp cost burst cpuburst cputime runtime worstcase costmax cmax execmax maxexecution maxexec"),
-        (MayBe(Wcet), "c ci e ei et bt run budget duration capacity processing"),
-        (Is(Period), "period interarrival mininterarrival minimuminterarrival mit cycle"),
-        (MayBe(Period), "t ti p pi interval"),
-        (Is(Rate), "rate frequency freq"),
-        (MayBe(Rate), "f fi"),
-        (Is(Deadline), "deadline ddl dl"),
-        (MayBe(Deadline), "d di due duedate"),
-        (Is(AbsoluteDeadline), "absolutedeadline absdeadline"),
-        (Is(Offset), "offset phase firstrelease initialrelease releaseoffset phasing"),
-        (MayBe(Offset), "o oi φ φi ϕ ϕi phi arrival release start act activation activationdate at a ai"),
-        (Comment, "id comment notes remarks"),
-        (Harmless, "bcet acet wcrt priority prio pri u ui utilisation utilization density response r ri slack laxity hyperperiod bestcaseexecution averageexecution costmin cmin execmin minexecution description note comments type periodic criticality"),
-        (MustBeZero("a table has no release jitter; to be safe, subtract it from the deadline and the period"), "jitter j ji releasejitter"),
-        (MustBeZero("write locks, sleeps and joins as steps, in JSON or TOML"), "blocking b bi lock locks mutex semaphore resource resources criticalsection criticalsections cs suspension selfsuspension predecessor predecessors dependencies depends dependson precedence nonpreemptive"),
-        (MustBeZero("give the unit in the heading, or after each number"), "unit timeunit"),
-        (MustAgree("make a file for each, or remove the column to schedule all the tasks together"), "cpu core processor pe cpuid coreid processorid affinity partition component componentid"),
-        (MustAgree("make a file for each set"), "set setid taskset tasksetid"),
-    ]
-};
-
-/// Words that add nothing beside another.
-const FILLERS: [&str; 11] =
-    ["i", "sub", "time", "task", "relative", "rel", "in", "worst", "case", "of", "the"];
-const TICKS: [&str; 5] = ["ticks", "tick", "units", "tu", "slots"];
 
 #[derive(Clone, Debug)]
 pub(super) struct Heading {
@@ -76,6 +48,8 @@ pub(super) struct Heading {
     pub text: String,
     pub meaning: Meaning,
     pub unit: Option<Unit>,
+    /// The unit's word, unless brackets or the like show that it is no subscript.
+    pub suffix: Option<String>,
     /// Its words but for the unit, without spaces.
     pub key: String,
 }
@@ -103,12 +77,17 @@ impl Heading {
     pub(super) fn new(cell: &str) -> Self {
         let text = crate::render::clip(plain(cell).trim_start_matches('#').trim(), 60);
         let mut words = words(&text);
-        let at = words.iter().rposition(|word| Unit::named(word).is_some()).filter(|&at| at > 0);
-        // `exec_min` is a minimum, and `period (min)` is in minutes.
-        let at = at.filter(|&at| {
-            words[at] != "min" || (at + 1 == words.len() && lookup(&words).is_none())
+        let last_unit = |is_min: bool| {
+            let is_unit = |word: &String| Unit::named(word).is_some() && (word == "min") == is_min;
+            words.iter().rposition(is_unit).filter(|&at| at > 0)
+        };
+        // `exec_min` and `T_min (ms)` are minima, and `C (min)` is in minutes.
+        let minutes: Option<usize> = last_unit(true).filter(|&at| {
+            at + 1 == words.len() && (is_set_off(&text, "min") || lookup(&words).is_none())
         });
-        let unit = at.and_then(|at| Unit::named(&words.remove(at)));
+        let word: Option<String> = last_unit(false).or(minutes).map(|at| words.remove(at));
+        let unit: Option<Unit> = word.as_deref().and_then(Unit::named);
+        let suffix: Option<String> = word.filter(|word| !is_set_off(&text, word));
         let meaning = match lookup(&words) {
             _ if words.is_empty() => Meaning::Comment,
             // A lower-case r is a release, and a capital a response.
@@ -116,9 +95,14 @@ impl Heading {
                 Meaning::MayBe(Column::Offset)
             }
             None if words == ["hz"] => Meaning::Is(Column::Rate),
+            _ if words.len() > 1 && ["note", "comment"].contains(&&*words[0]) => Meaning::Comment,
             known => known.or_else(|| twice(&words)).unwrap_or_else(|| resemblance(&words)),
         };
-        Self { text, meaning, unit, key: words.concat() }
+        Self { text, meaning, unit, suffix, key: words.concat() }
+    }
+
+    pub(super) fn is_in_minutes(&self) -> bool {
+        self.unit == Unit::named("min")
     }
 
     pub(super) fn column(&self) -> Option<Column> {
@@ -143,7 +127,15 @@ impl Column {
     }
 }
 
-/// In lower case, without punctuation or markup, and with `periodMs` as two.
+/// Whether `word` is written as only a unit is: `T (min)`, `T [min]`, `T/min` or `T in min`.
+fn is_set_off(text: &str, word: &str) -> bool {
+    text.to_lowercase().rsplit_once(word).is_some_and(|(before, _)| {
+        let before: &str = before.trim_end_matches([' ', '_']);
+        ["(", "[", "/", " in", "(in", "[in", "_in"].iter().any(|mark| before.ends_with(mark))
+    })
+}
+
+/// In lower case, without punctuation or markup, and with `periodMs` and `Tmin` as two.
 fn words(text: &str) -> Vec<String> {
     let (mut spaced, mut last) = (String::new(), ' ');
     for letter in text.replace("kHz", "khz").replace("1/s", "hz").replace('ᵢ', " i").chars() {
@@ -153,6 +145,7 @@ fn words(text: &str) -> Vec<String> {
         spaced.extend(letter.to_lowercase());
         last = letter;
     }
+    let spaced: String = spaced.replace("tmin", "t min").replace("tmax", "t max");
     let words = spaced.split(|c: char| !c.is_alphanumeric());
     words.filter(|word| !word.is_empty()).map(String::from).collect()
 }
@@ -210,11 +203,25 @@ fn resemblance(words: &[String]) -> Meaning {
     let has = |known: &str| {
         words.iter().any(|word| word == known) || known.len() > 5 && key.contains(known)
     };
-    match long.find(|&(_, known)| has(known) || known == "wcet" && key.contains(known)) {
+    let is_in = |list: &str, word: &str| list.split(' ').any(|listed| listed == word);
+    let mentions = |list: &str| words.iter().any(|word| is_in(list, word));
+    let rest: Vec<String> = words.iter().filter(|word| !is_in(STATISTICS, word)).cloned().collect();
+    match lookup(&rest) {
+        Some(Is(column) | MayBe(column)) if column != Column::Name => return Variant(column),
+        Some(meaning @ MustBeZero(_)) => return meaning,
+        _ => {}
+    }
+    let found = long.find(|&(_, known)| has(known) || known == "wcet" && key.contains(known));
+    match found {
+        Some((meaning @ (MustBeZero(_) | MustBeYes(_)), _)) => meaning,
+        Some((Is(_), _)) if mentions("misses missed miss met ratio order rank priority") => {
+            Harmless
+        }
         Some((Is(column), _)) => Qualified(column),
         Some((meaning, _)) => meaning,
+        None if mentions(IRRELEVANT) && !mentions(SUSPECT) => Harmless,
         None => match words.first().and_then(|first| lookup(std::slice::from_ref(first))) {
-            // A symbol with an index, such as `C_hi`.
+            // A symbol with an index, such as `C_np`.
             Some(MayBe(column)) if column != Column::Name && words[0].len() == 1 => {
                 Qualified(column)
             }

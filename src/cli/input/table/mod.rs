@@ -6,6 +6,8 @@ mod heading;
 mod layout;
 mod list;
 mod markup;
+mod unread;
+mod vocabulary;
 
 use std::time::Duration;
 
@@ -148,17 +150,63 @@ impl Reader<'_> {
         let [offset, deadline, period] =
             [offset, deadline, period.map_err(of_task)?].map(|time| time.map(Written::Exact));
         let wcet = wcet.ok_or_else(|| of_task("its wcet is empty".into()))?;
-        Timing { offset, deadline, period }
-            .task(&name, vec![Step::Run(wcet)], TICK)
-            .map_err(of_task)
+        let timing = Timing { offset, deadline, period };
+        let task: Task = timing.task(&name, vec![Step::Run(wcet)], TICK).map_err(of_task)?;
+        if task.period.is_none() {
+            self.check_single(row).map_err(of_task)?;
+        }
+        self.check_variants(row, &task, wcet).map_err(of_task)?;
+        Ok(task)
+    }
+
+    /// `N/A` is also what people write for a task that events release, any number of times.
+    fn check_single(&self, row: &Row) -> Result<(), String> {
+        let says = |words: &[&str]| {
+            let has =
+                |cell: &&String| words.iter().any(|word| cell.to_lowercase().starts_with(word));
+            row.cells.iter().find(has)
+        };
+        let columns = [Column::Period, Column::Rate].map(|column| self.header.columns.get(&column));
+        let mut cells = columns.into_iter().flatten().map(|&at| &row.cells[at]);
+        let placeholder: Option<&String> = cells.find(|cell| !cell.is_empty());
+        let is_said: bool = says(&["once", "one-shot", "oneshot", "one shot", "one-off"]).is_some();
+        match says(&["sporadic"]).or(placeholder).filter(|_| !is_said) {
+            Some(cell) => Err(format!(
+                "{:?} does not say how often it is released: give the least time between releases as its period, or for a single job leave that empty",
+                clip(cell, 40)
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// A second figure, such as a mean, is safe to skip only where the first is the stricter.
+    fn check_variants(&mut self, row: &Row, task: &Task, wcet: Duration) -> Result<(), String> {
+        for (at, heading) in self.header.headings.iter().enumerate() {
+            let Meaning::Variant(column) = heading.meaning else { continue };
+            let Some(time) = self.cell(row, column, at)? else { continue };
+            let is_stricter: bool = match column {
+                Column::Wcet => time > wcet,
+                Column::Period | Column::Rate => task.period.is_none_or(|period| time < period),
+                Column::Deadline => time < task.deadline,
+                Column::AbsoluteDeadline => time < task.offset + task.deadline,
+                Column::Offset | Column::Name => time != task.offset,
+            };
+            if is_stricter {
+                return Err(unread::stricter_variant(heading, column));
+            }
+        }
+        Ok(())
+    }
+
+    fn time(&mut self, row: &Row, column: Column) -> Result<Option<Duration>, String> {
+        self.header.columns.get(&column).map_or(Ok(None), |&at| self.cell(row, column, at))
     }
 
     /// A rate is given as its period.
-    fn time(&mut self, row: &Row, column: Column) -> Result<Option<Duration>, String> {
-        let Some(&at) = self.header.columns.get(&column).filter(|&&at| !is_blank(&row.cells[at]))
-        else {
+    fn cell(&mut self, row: &Row, column: Column, at: usize) -> Result<Option<Duration>, String> {
+        if is_blank(&row.cells[at]) {
             return Ok(None);
-        };
+        }
         let (Heading { text, unit, .. }, cell) = (&self.header.headings[at], &row.cells[at]);
         let in_column = |cause: String| format!("column `{text}`: {cause}");
         let number = if self.decimal_mark == Some(',') && !cell.contains('.') {

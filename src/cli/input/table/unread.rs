@@ -1,0 +1,76 @@
+//! Whether a column may be left unread. A proof must not rest on a guess that it does not matter.
+
+use super::heading::{Column, Heading, Meaning, Unit};
+use super::is_blank;
+use crate::time::Decimal;
+
+const TO_SKIP: &str = "if it does not matter, remove it or begin its heading with `note`";
+
+/// Why these cells cannot be skipped, in a table that `has` some columns.
+pub(super) fn objection<'a>(
+    heading: &Heading,
+    cells: impl Iterator<Item = &'a str>,
+    has: impl Fn(Column) -> bool,
+) -> Option<String> {
+    let (text, mut cells) = (&heading.text, cells.filter(|cell| !is_blank(cell)));
+    let is_yes = |cell: &str| ["yes", "y", "true", "1", "full"].contains(&&*cell.to_lowercase());
+    match heading.meaning {
+        Meaning::Misspelt(known) => {
+            Some(format!("unknown column `{text}`: did you mean `{known}`?"))
+        }
+        Meaning::Qualified(column) | Meaning::Variant(column) if !has(column) => {
+            Some(format!("unknown column `{text}`: rename it if it is the `{}`", column.name()))
+        }
+        Meaning::MustBeZero(remedy) if !cells.all(is_zero) => {
+            Some(format!("`{text}` is not all zero, and would change the verdict: {remedy}"))
+        }
+        Meaning::MustBeYes(remedy) if !cells.all(is_yes) => {
+            Some(format!("`{text}` is not all yes, and would change the verdict: {remedy}"))
+        }
+        Meaning::MustAgree(remedy)
+            if cells.next().is_some_and(|first| cells.any(|cell| cell != first)) =>
+        {
+            Some(format!("`{text}` puts the tasks in several groups: {remedy}"))
+        }
+        // Without a deadline beside it, `max response` may be one.
+        Meaning::Unknown if heading.key.contains("response") && has(Column::Deadline) => None,
+        Meaning::Unknown | Meaning::Qualified(_) if cells.any(may_be_time) => {
+            let guess: &str = if !has(Column::Period) {
+                ", and none is a period: rename it `period`"
+            } else if !has(Column::Deadline) {
+                ": rename it if it is the `deadline`, or write locks as steps in JSON or TOML"
+            } else {
+                ": count it in the other columns, or write locks as steps in JSON or TOML"
+            };
+            Some(format!(
+                "unknown column `{text}` may hold times that change the verdict{guess}; {TO_SKIP}"
+            ))
+        }
+        _ => None,
+    }
+}
+
+pub(super) fn stricter_variant(heading: &Heading, column: Column) -> String {
+    let (text, name) = (&heading.text, column.name());
+    format!("`{text}` asks for more than its {name}: put the worst case in that column; {TO_SKIP}")
+}
+
+fn is_zero(cell: &str) -> bool {
+    let is_number: bool = Decimal::split(cell).is_ok_and(|(number, rest)| {
+        number.is_zero() && !rest.contains(|c: char| c.is_ascii_digit())
+    });
+    is_number || ["none", "no", "false", "[]", "{}"].contains(&&*cell.to_lowercase())
+}
+
+/// As `2`, `< 1,5 ms`, `1-3`, `R1: 2` and `[1, 2]` may be, unlike `4 KB`, `30%` and `R1`.
+fn may_be_time(cell: &str) -> bool {
+    let begins_with_one = |part: &str| {
+        let number: &str = part.trim_start_matches(|c: char| !c.is_alphanumeric());
+        let rest: &str =
+            number.trim_start_matches(|c: char| c.is_ascii_digit() || ".,".contains(c));
+        let word: &str = rest.trim_start().split(|c: char| !c.is_alphabetic()).next().unwrap_or("");
+        let is_unit: bool = ["", "e", "E", "cycles"].contains(&word) || Unit::named(word).is_some();
+        rest.len() < number.len() && is_unit && !rest.ends_with('%')
+    };
+    !is_zero(cell) && !cell.starts_with('#') && cell.split([':', '=', '(']).any(begins_with_one)
+}

@@ -1,0 +1,56 @@
+//! The names and symbols that courses, papers and tools give their columns.
+
+use super::heading::{Column, Meaning};
+
+/// Each meaning's headings, without spaces and without the words of [`FILLERS`].
+#[rustfmt::skip]
+pub(super) const HEADINGS: [(Meaning, &str); 21] = {
+    use {Column::*, Meaning::*};
+    [
+        (Is(Name), "name taskname"),
+        (MayBe(Name), "task tasks taskid tid process pid processid thread job jobid label n no nr number τ tau"),
+        (Is(Wcet), "wcet execution exec exectime executiontime computation comp cost burst cpuburst cputime runtime worstcase costmax wcetmax maxwcet cmax execmax maxexecution maxexec"),
+        (MayBe(Wcet), "c ci e ei et bt run budget duration capacity processing"),
+        (Is(Period), "period interarrival mininterarrival minimuminterarrival mit cycle"),
+        (MayBe(Period), "t ti p pi interval mininterval minimuminterval minseparation minimumseparation minperiod minimumperiod miat iat"),
+        (Is(Rate), "rate frequency freq"),
+        (MayBe(Rate), "f fi"),
+        (Is(Deadline), "deadline ddl dl"),
+        (MayBe(Deadline), "d di due duedate"),
+        (Is(AbsoluteDeadline), "absolutedeadline absdeadline"),
+        (Is(Offset), "offset phase firstrelease initialrelease releaseoffset phasing"),
+        (MayBe(Offset), "o oi φ φi ϕ ϕi phi arrival release start act activation activationdate at a ai"),
+        (Comment, "id comment notes remarks"),
+        (Harmless, "bcet acet wcrt priority prio pri u ui utilisation utilization density response r ri slack laxity hyperperiod bestcaseexecution averageexecution costmin cmin execmin minexecution description note comments type periodic criticality"),
+        (MustBeZero("a table has no release jitter; to be safe, subtract it from the deadline and the period"), "jitter j ji releasejitter"),
+        (MustBeZero("write locks, sleeps and joins as steps, in JSON or TOML"), "blocking b bi lock locks mutex semaphore resource resources criticalsection criticalsections cs suspension selfsuspension predecessor predecessors dependencies depends dependson precedence after criticalregion sections shareddata sharedvariable sharedobject shares holds nonpreemptive nonpreemptible nonpreemptable"),
+        (MustBeYes("presync preempts every task; write what must not be interrupted as a lock, in JSON or TOML"), "preemptive preemptible preemptable"),
+        (MustBeZero("give the unit in the heading, or after each number"), "unit timeunit"),
+        (MustAgree("make a file for each, or remove the column to schedule all the tasks together"), "cpu core processor pe cpuid coreid processorid affinity partition component componentid"),
+        (MustAgree("make a file for each set"), "set setid taskset tasksetid"),
+    ]
+};
+
+/// Words that add nothing beside another.
+pub(super) const FILLERS: [&str; 11] =
+    ["i", "sub", "time", "task", "relative", "rel", "in", "worst", "case", "of", "the"];
+pub(super) const TICKS: [&str; 5] = ["ticks", "tick", "units", "tu", "slots"];
+
+/// Words that make a column another figure for the same thing, as in `mean execution time`.
+pub(super) const STATISTICS: &str = "min minimum max maximum avg average mean median typical typ \
+    nominal best measured observed actual estimated lo low l hi high h";
+
+/// Words for what is not a time, or is an outcome and no input.
+pub(super) const IRRELEVANT: &str = "priority prio nice rank importance weight value reward \
+    penalty level criticality asil sil dal class category group type kind mode color colour \
+    id index idx row order unnamed no line page pin port channel address vector irq \
+    version rev revision date year created updated seed \
+    stack heap memory mem ram rom flash size payload dlc byte bytes bits words kb kib mb mib loc \
+    energy power voltage current temperature mw mj uj ma mhz \
+    utilisation utilization util load usage density percent ratio \
+    misses missed met schedulable feasible preemptions migrations \
+    bcet acet wcrt bcrt slack laxity hyperperiod lcm finish completion turnaround";
+
+/// Words that outweigh those, as in `chunk size` and `IRQ latency`.
+pub(super) const SUSPECT: &str = "critical section region chunk np cs hold held overhead switch \
+    delay latency interval gap separation burst off disabled masked limit required by";
