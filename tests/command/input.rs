@@ -346,3 +346,52 @@ fn what_cannot_change_the_verdict_is_skipped() {
     assert_half_loaded("C,min interval\n5,10");
     assert_half_loaded("C,T,D,type\n5,10,N/A,sporadic\n1,,50,\n1,-,50,one-shot");
 }
+
+#[test]
+fn tasks_are_found_whatever_is_around_them() {
+    let rows = "|---|---|---|\n| pump | 10 | 2 |\n| valve | 20 | 6 |";
+    let table = format!("| Task | Period (ms) | WCET (ms) |\n{rows}");
+    let behind =
+        |mark: &str, text: &str| mark.to_owned() + &text.replace('\n', &format!("\n{mark}"));
+    let list = r#"[{"name": "pump", "C": 2, "T": 10, "D": 10, "priority": 0},
+        {"name": "valve", "C": 6, "T": 20, "D": 20, "priority": 1}]"#;
+    let named = r#"{"pump": {"Period": 10, "WCET": 2}, "valve": {"Period": 20, "WCET": 6}}"#;
+    let micros = named.replace("0,", "0000,").replace("2}", "2000}").replace("6}", "6000}");
+    let expected = presync("analyze - --json", &table).json();
+    for text in [
+        format!("| | Period | WCET |\n{rows}"),
+        format!("| # | Period | WCET |\n{rows}"),
+        ",Period,WCET\npump,10,2\nvalve,20,6".into(),
+        "       Period  WCET\npump   10      2\nvalve  20      6".into(),
+        "   name  T  C\n0  pump  10  2\n1  valve  20  6".into(),
+        behind("> ", &table),
+        behind("/// ", &table),
+        behind(" * ", &table),
+        format!("She wrote:\n\n{}\n\nIs it right?", behind("> > ", &table)),
+        behind(">", "name,T,C\npump,10,2\nvalve,20,6"),
+        behind("> ", &format!("```json\n{list}\n```")),
+        format!(r#"{{"duration": 40, "tasks": {list}}}"#),
+        format!(r#"{{"processors": 1, "tasks": {list}}}"#),
+        format!(r#"{{"meta": {{"version": 2, "author": "x"}}, "system": {{"taskSet": {list}}}}}"#),
+        named.into(),
+        format!(r#"{{"name": "plant", "tasks": {named}}}"#),
+        format!(r#"{{"time_unit": "us", "tasks": {micros}}}"#),
+    ] {
+        assert_half_loaded(&text);
+        assert_eq!(presync("analyze - --json", &text).json(), expected, "{text}");
+    }
+    let beside = |setting: &str| format!(r#"{{{setting}, "tasks": {list}}}"#);
+    let summary =
+        &presync("simulate - --json", beside(r#""cores": 3, "horizon": 40"#)).json()["summary"];
+    assert_eq!([&summary["processors"], &summary["jobs"]], [3, 6]);
+    for (text, cause) in [
+        (beside(r#""overhead": 1"#), "`overhead` is not read"),
+        (beside(r#""tick": "1s""#), "`tick` is not read"),
+        (beside(r#""resources": {"bus": ["pump", "valve"]}"#), "`resources` is not read"),
+        (beside(&format!(r#""sporadic": {named}"#)), "a second group of tasks"),
+        (named.replace(r#""valve": {"Period": 20, "#, "\n\"valve\": {"), ":2: task \"valve\""),
+        (r#"{"tasks": {"a": {"run": 1000, "period": 9000}}}"#.into(), "rt-app"),
+    ] {
+        assert_refused(&text, cause);
+    }
+}

@@ -8,22 +8,28 @@ use presync::taskset::{Step, Task, TaskSet};
 use serde::de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::{Parsed, Problem, suggest, table};
+use super::{Parsed, Problem, foreign, suggest, table};
 use crate::time::Written;
 
+/// JSON in this schema, or else as the rows of a table, which have no steps.
 pub(super) fn json(text: &str) -> Result<Parsed, Problem> {
-    let Object::<Set>(set) = from_json(text)?;
-    set.resolve(json_task_lines(text, b"{[{"))
-}
-
-/// Tasks alone, for one processor. Unless they have steps, they are the rows of a table.
-pub(super) fn json_list(text: &str) -> Result<Parsed, Problem> {
-    let lines = json_task_lines(text, b"[{");
-    if !text.contains("\"steps\"") {
-        return table::from_json(text, &lines);
+    let (is_list, has) = (text.trim_start().starts_with('['), |key: &str| text.contains(key));
+    let lines = |brackets: &[u8]| json_object_lines(text, |open| open == brackets);
+    if is_list && has("\"steps\"") {
+        let tasks = Some(from_json(text)?);
+        return Set { processors: Some(Count(1)), tasks, ..Set::default() }.resolve(lines(b"[{"));
     }
-    Set { processors: Some(Count(1)), tasks: Some(from_json(text)?), ..Set::default() }
-        .resolve(lines)
+    let own = from_json(text).and_then(|Object::<Set>(set)| set.resolve(lines(b"{[{")));
+    match own {
+        // rt-app's keys are those of a table, but its times are microseconds.
+        Err(problem) if !has("\"steps\"") && !foreign::is_rt_app(text) => {
+            // If both fail, the error is that of the form which the file is nearer to.
+            let has_own_keys: bool = has("\"wcet\"") || !problem.cause.starts_with("unknown key");
+            let is_meant: bool = has("\"processors\"") && has("\"tasks\"") && has_own_keys;
+            table::from_json(text).map_err(|other| if is_meant { problem } else { other })
+        }
+        own => own,
+    }
 }
 
 pub(super) fn from_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, Problem> {
@@ -79,8 +85,8 @@ pub(super) fn is_toml(line: &str) -> bool {
     line.starts_with("[[") || matches!(key, Some("processors" | "tasks"))
 }
 
-/// The lines of the objects within these brackets. serde_json gives no positions for what it has read.
-fn json_task_lines(text: &str, brackets: &[u8]) -> Vec<usize> {
+/// The lines of the objects whose open brackets are `wanted`. serde_json gives no positions.
+pub(super) fn json_object_lines(text: &str, wanted: impl Fn(&[u8]) -> bool) -> Vec<usize> {
     let (mut lines, mut open, mut line) = (Vec::new(), Vec::new(), 1);
     let (mut bytes, mut in_string) = (text.bytes(), false);
     while let Some(byte) = bytes.next() {
@@ -90,7 +96,7 @@ fn json_task_lines(text: &str, brackets: &[u8]) -> Vec<usize> {
             b'\\' => _ = bytes.next(),
             b'{' | b'[' if !in_string => {
                 open.push(byte);
-                lines.extend((open == brackets).then_some(line));
+                lines.extend((byte == b'{' && wanted(&open)).then_some(line));
             }
             b'}' | b']' if !in_string => _ = open.pop(),
             _ => {}

@@ -88,7 +88,7 @@ pub fn parse(
         .is_some_and(|rest| rest.trim_start().starts_with(['{', ']']));
     let parsed = match extension.to_lowercase().as_str() {
         "toml" => document::toml(&text),
-        _ if is_list => document::json_list(&text),
+        _ if is_list => document::json(&text),
         "json" => document::json(&text),
         _ if first.starts_with('{') => document::json(&text),
         _ if lines.clone().any(document::is_toml) => document::toml(&text),

@@ -30,7 +30,26 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, Problem> {
     if text.contains('\0') {
         return Err(Problem::new("the file is not text"));
     }
-    Ok(unfenced(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")))
+    let text: String = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    Ok(unfenced(unquoted(&text)))
+}
+
+/// Without the `>` that Markdown and mail put before quoted lines.
+fn unquoted(text: &str) -> String {
+    let is_all: bool =
+        text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('>'));
+    let lines = text.split_inclusive('\n').map(|mut line| {
+        // A task may be named `>5V`.
+        while let Some(rest) = line
+            .trim_start_matches(' ')
+            .strip_prefix('>')
+            .filter(|rest| is_all || rest.starts_with([' ', '>', '|', '\n']))
+        {
+            line = rest.strip_prefix(' ').unwrap_or(rest);
+        }
+        line
+    });
+    lines.collect()
 }
 
 /// Without the marks around a block that was copied from Markdown. Its lines keep their numbers.

@@ -45,6 +45,14 @@ fn find_header(text: &str) -> Option<(usize, Layout)> {
     ranked.max().map(|(.., Reverse(at), layout)| (at, layout))
 }
 
+/// Whether the row has one cell more than the header, and that is a name or its own number.
+fn is_labelled(row: &Row, at: usize, header: &[String]) -> bool {
+    let is_name = |cell: &String| Heading::new(cell).column() == Some(Column::Name);
+    row.cells.len() == header.len() + 1
+        && (row.cells[0] == at.to_string()
+            || numbers(&row.cells[..1]) == 0 && !header.iter().any(is_name))
+}
+
 fn is_rule(cells: &[String]) -> bool {
     cells.iter().all(|cell| cell.chars().all(|c| "-:=+ ".contains(c)))
 }
@@ -73,7 +81,28 @@ pub(super) fn read(text: &str) -> Result<Sheet, Problem> {
     let (skipped, layout) = find_header(text).ok_or_else(|| no_header(text))?;
     let start: usize = text.split_inclusive('\n').take(skipped).map(str::len).sum();
     let mut rows = layout.rows(&text[start..]).map(|row| Row { line: row.line + skipped, ..row });
-    let Row { line, cells: header, .. } = rows.next().expect("found above");
+    let Row { line, cells: mut header, .. } = rows.next().expect("found above");
+    let below: Vec<Row> = layout.rows(&text[start..]).skip(1).take(3).collect();
+    // In a comment of source code, each line begins with the same mark, such as `///`.
+    let has_margin: bool = layout == Layout::Delimited(b'|')
+        && !header[0].contains(char::is_alphanumeric)
+        && below.first().is_some_and(|row| row.cells[0] == header[0]);
+    let margin: Option<String> = has_margin.then(|| std::mem::take(&mut header[0]));
+    let mut rows = rows.map(|mut row| {
+        row.cells
+            .iter_mut()
+            .take(1)
+            .filter(|cell| Some(&**cell) == margin.as_ref())
+            .for_each(String::clear);
+        row
+    });
+    // Spaces cannot show an empty first heading, but for the indent.
+    if matches!(layout, Layout::Spaces { .. })
+        && text[start..].starts_with(' ')
+        && below.iter().zip(0..).all(|(row, at)| is_labelled(row, at, &header))
+    {
+        header.insert(0, String::new());
+    }
     let is_markdown = layout == Layout::Delimited(b'|') && header[0].is_empty();
 
     let quotes_pair_up = text[start..].matches('"').count() % 2 == 0;

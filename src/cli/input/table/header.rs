@@ -1,9 +1,9 @@
 //! Which column has what, given all the headings and the cells under them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::heading::{Column, Heading, Meaning, Unit};
-use super::{Sheet, is_blank, unread};
+use super::{Sheet, first_named, is_blank, unread};
 use crate::time::Decimal;
 
 pub(super) struct Header {
@@ -19,6 +19,11 @@ impl Header {
         let headings: Vec<Heading> = sheet.header.iter().map(|cell| Heading::new(cell)).collect();
         let mut header = Self { headings, columns: BTreeMap::new(), remarks: Vec::new() };
         let mut problems = header.choose(sheet);
+        header.name_by_labels(sheet);
+        for (column, &at) in &header.columns {
+            let heading: &mut Heading = &mut header.headings[at];
+            heading.unit = heading.unit.or(sheet.unit.filter(|_| *column != Column::Rate));
+        }
         problems.extend(header.doubtful_units(sheet));
         let mut skipped: Vec<String> = Vec::new();
         for (at, heading) in header.headings.iter().enumerate() {
@@ -103,6 +108,15 @@ impl Header {
             }
         }
         problems
+    }
+
+    /// A first column with no heading gives the names, if its cells can be names.
+    fn name_by_labels(&mut self, sheet: &Sheet) {
+        let Some(at) = first_named(&self.headings).checked_sub(1) else { return };
+        let mut seen: BTreeSet<&str> = BTreeSet::new();
+        if sheet.column(at).all(|cell| cell.starts_with(char::is_alphabetic) && seen.insert(cell)) {
+            self.columns.entry(Column::Name).or_insert(at);
+        }
     }
 
     /// `T_min` is the least period as often as one in minutes, and `T_s` may be a sampling period.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::markup::plain;
-use super::vocabulary::{FILLERS, HEADINGS, IRRELEVANT, STATISTICS, SUSPECT, TICKS};
+use super::vocabulary::{FILLERS, HEADINGS, IRRELEVANT, STATISTICS, SUSPECT, TICKS, is_listed};
 use crate::time::unit;
 
 /// A column that tasks are made from.
@@ -203,9 +203,9 @@ fn resemblance(words: &[String]) -> Meaning {
     let has = |known: &str| {
         words.iter().any(|word| word == known) || known.len() > 5 && key.contains(known)
     };
-    let is_in = |list: &str, word: &str| list.split(' ').any(|listed| listed == word);
-    let mentions = |list: &str| words.iter().any(|word| is_in(list, word));
-    let rest: Vec<String> = words.iter().filter(|word| !is_in(STATISTICS, word)).cloned().collect();
+    let mentions = |list: &str| words.iter().any(|word| is_listed(list, word));
+    let rest: Vec<String> =
+        words.iter().filter(|word| !is_listed(STATISTICS, word)).cloned().collect();
     match lookup(&rest) {
         Some(Is(column) | MayBe(column)) if column != Column::Name => return Variant(column),
         Some(meaning @ MustBeZero(_)) => return meaning,

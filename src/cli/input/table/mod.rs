@@ -3,9 +3,10 @@
 mod extent;
 mod header;
 mod heading;
+mod json;
 mod layout;
-mod list;
 mod markup;
+mod tree;
 mod unread;
 mod vocabulary;
 
@@ -30,13 +31,15 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
     tasks(extent::read(text)?)
 }
 
-pub(super) fn from_json(text: &str, lines: &[usize]) -> Result<Parsed, Problem> {
-    tasks(list::read(text, lines)?)
+pub(super) fn from_json(text: &str) -> Result<Parsed, Problem> {
+    json::parse(text)
 }
 
 struct Sheet {
     header_line: usize,
     header: Vec<String>,
+    /// Of the times that have none of their own.
+    unit: Option<Unit>,
     rows: Vec<Row>,
     remarks: Vec<Problem>,
 }
@@ -57,8 +60,13 @@ impl Row {
 
 impl Sheet {
     fn new(header_line: usize, header: Vec<String>) -> Result<Self, Problem> {
-        let mut sheet =
-            Self { header_line, header: Vec::new(), rows: Vec::new(), remarks: Vec::new() };
+        let mut sheet = Self {
+            header_line,
+            header: Vec::new(),
+            unit: None,
+            rows: Vec::new(),
+            remarks: Vec::new(),
+        };
         header.into_iter().try_for_each(|heading| sheet.add_column(heading))?;
         Ok(sheet)
     }
@@ -245,13 +253,19 @@ impl Reader<'_> {
     }
 }
 
+fn first_named(headings: &[Heading]) -> usize {
+    headings.iter().position(|heading| !heading.text.is_empty()).unwrap_or(0)
+}
+
 fn check_shape(headings: &[Heading], cells: &[String]) -> Result<(), String> {
     let is_total = |cell: &&String| {
         TOTALS.iter().any(|total| cell.trim_end_matches(':').eq_ignore_ascii_case(total))
     };
-    // A nameless first column is the row number that data-frame libraries write.
-    let nameless =
-        |at: usize| headings.get(at).is_none_or(|heading| heading.text.is_empty() && at > 0);
+    // A nameless column before all the others has names, or the numbers of the rows.
+    let labels: usize = first_named(headings).saturating_sub(1);
+    let nameless = |at: usize| {
+        headings.get(at).is_none_or(|heading| heading.text.is_empty() && at > 0 && at != labels)
+    };
     let needed = headings
         .iter()
         .rposition(|heading| heading.meaning != Meaning::Comment)

@@ -50,6 +50,14 @@ pub(super) fn objection<'a>(
     }
 }
 
+/// Whether a key beside the tasks, such as `"version": 2`, has no bearing on them.
+pub(super) fn is_idle_setting(heading: &Heading, value: &str) -> bool {
+    match heading.meaning {
+        Meaning::Is(Column::Name) | Meaning::Comment | Meaning::Harmless => true,
+        _ => !may_be_time(value) && objection(heading, [value].into_iter(), |_| true).is_none(),
+    }
+}
+
 pub(super) fn stricter_variant(heading: &Heading, column: Column) -> String {
     let (text, name) = (&heading.text, column.name());
     format!("`{text}` asks for more than its {name}: put the worst case in that column; {TO_SKIP}")

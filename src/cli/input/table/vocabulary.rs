@@ -54,3 +54,15 @@ pub(super) const IRRELEVANT: &str = "priority prio nice rank importance weight v
 /// Words that outweigh those, as in `chunk size` and `IRQ latency`.
 pub(super) const SUSPECT: &str = "critical section region chunk np cs hold held overhead switch \
     delay latency interval gap separation burst off disabled masked limit required by";
+
+/// Keys beside the tasks, for how many processors there are...
+pub(super) const PROCESSORS: &str = "processors cores cpus m numprocessors numcores numcpus \
+    nprocessors ncores ncpus processorcount corecount cpucount numberofprocessors numberofcores";
+
+/// ...and for how long another program would run, or how many tasks follow.
+pub(super) const RUN_LENGTHS: &str = "duration length until end endtime simtime simulationtime \
+    simulationduration simulationlength maxtime totaltime n numtasks ntasks taskcount";
+
+pub(super) fn is_listed(list: &str, word: &str) -> bool {
+    list.split(' ').any(|listed| listed == word)
+}
