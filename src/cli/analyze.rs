@@ -9,7 +9,7 @@ use presync::taskset::TaskSet;
 use serde_json::{Value, json};
 
 use crate::args::Analyze;
-use crate::render::{self, cell, plural};
+use crate::render::{self, lower_bound, plural, upper_bound};
 use crate::time::Ticks;
 use crate::trial::{Trial, describe_miss};
 use crate::{Failure, Report, horizon};
@@ -80,11 +80,12 @@ fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Re
     let mut rows =
         vec![["task", "demand", "blocking", "response", "deadline"].map(String::from).to_vec()];
     for (task, bounds) in set.tasks.iter().zip(&analysis.tasks) {
-        let times = [Some(bounds.demand), bounds.blocking, bounds.response, Some(task.deadline)];
+        let times = [Some(bounds.demand), bounds.blocking, bounds.response].map(upper_bound);
         rows.push(
             [render::label(&task.name)]
                 .into_iter()
-                .chain(times.map(|time| cell(time, set.tick)))
+                .chain(times)
+                .chain([lower_bound(Some(task.deadline))])
                 .collect(),
         );
     }

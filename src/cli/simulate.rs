@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use presync::sim::{Options, simulate};
-use presync::taskset::TaskSet;
+use presync::taskset::{Task, TaskSet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -15,8 +15,8 @@ use crate::time::Ticks;
 use crate::trial::Trial;
 use crate::{Failure, Report, horizon};
 
-/// A chart covers at most this many periods of the fastest task.
-const MOST_PERIODS: u32 = 1000;
+/// A chart covers about this many steps at most, since it keeps a span for each.
+const MOST_STEPS: f64 = 2e6;
 
 pub fn command(args: Simulate) -> Result<Report, Failure> {
     let set = args.common.load()?;
@@ -106,21 +106,21 @@ fn judge(file: &Common, set: &TaskSet, mut options: Options) -> Result<Trial, Fa
     Ok(trial)
 }
 
+/// By default a few periods, and at least up to every task's first deadline.
 fn window(set: &TaskSet, asked: Option<Duration>) -> Result<Duration, Failure> {
-    let fastest = set.tasks.iter().filter_map(|task| task.period).min();
-    let slowest = set
-        .tasks
-        .iter()
-        .map(|task| task.offset + task.deadline.max(task.period.unwrap_or_default()) * 4)
-        .max();
-    match (asked, fastest) {
-        (Some(Duration::ZERO), _) => Err("--window must be more than zero".into()),
-        (Some(asked), fastest) => {
-            Ok(fastest.map_or(asked, |period| asked.min(period * MOST_PERIODS)))
+    let latest = |of: fn(&Task) -> Duration| -> Duration {
+        set.tasks.iter().map(|task| task.offset + of(task)).max().unwrap_or_default()
+    };
+    let wanted: Duration = match (asked, set.tasks.iter().filter_map(|task| task.period).min()) {
+        (Some(Duration::ZERO), _) => return Err("--window must be more than zero".into()),
+        (Some(asked), _) => asked,
+        (None, Some(fastest)) => {
+            let slowest = latest(|task| task.deadline.max(task.period.unwrap_or_default()) * 4);
+            slowest.min(fastest * 12).max(latest(|task| task.deadline))
         }
-        (None, Some(period)) => Ok(slowest.unwrap_or_default().min(period * 12)),
-        (None, None) => Ok(TaskSet::MAX_TIME),
-    }
+        (None, None) => TaskSet::MAX_TIME,
+    };
+    Ok(horizon::affordable(set, wanted, MOST_STEPS))
 }
 
 fn charts<'a>(
@@ -144,10 +144,9 @@ fn print_text(
 ) -> io::Result<()> {
     writeln!(
         out,
-        "{} on {}; times are in ticks of {:?}\n",
+        "{} on {}\n",
         plural(set.tasks.len(), "task"),
-        plural(set.processors, "processor"),
-        set.tick
+        plural(set.processors, "processor")
     )?;
     for chart in charts {
         writeln!(out, "{}\n{}", chart.heading().join("\n"), render::gantt(chart))?;

@@ -8,8 +8,8 @@ use presync::sim::{Activity, JobRecord, Options, Schedule, simulate};
 use presync::taskset::{InvalidTaskSet, TaskSet};
 
 use crate::horizon;
-use crate::render::{Chart, cell, label, plural, time};
-use crate::summary::TaskSummary;
+use crate::render::{Chart, cell, label, plural, time, upper_bound};
+use crate::summary::{Samples, TaskSummary};
 
 pub struct Trial {
     pub options: Options,
@@ -36,17 +36,10 @@ impl Trial {
         let missed = || schedule.jobs.iter().filter(|job| job.missed);
         let figures = TaskSummary::of(&schedule, set.tasks.len()).into_iter().map(|summary| {
             let TaskSummary { jobs, misses, response, jitter, wait } = summary;
-            let times = [
-                response.percentile(100),
-                wait.mean(),
-                wait.percentile(100),
-                jitter.mean(),
-                jitter.percentile(100),
-            ];
-            [jobs.to_string(), misses.to_string()]
-                .into_iter()
-                .chain(times.map(|time| cell(time, set.tick)))
-                .collect()
+            let mean = |samples: &Samples| cell(samples.mean(), set.tick);
+            let max = |samples: &Samples| upper_bound(samples.percentile(100));
+            let times = [max(&response), mean(&wait), max(&wait), mean(&jitter), max(&jitter)];
+            [jobs.to_string(), misses.to_string()].into_iter().chain(times).collect()
         });
         Ok(Self {
             options,
@@ -74,7 +67,6 @@ impl Trial {
 
     /// The chart of the beginning, up to `until`.
     pub fn chart<'a>(&'a self, set: &'a TaskSet, until: Duration) -> Chart<'a> {
-        let ticks = |time: Duration| cell(Some(time), set.tick);
         let Schedule { deadlock, end, .. } = self.schedule;
         let mut title = format!(
             "{}: {} of {} missed",
@@ -85,10 +77,10 @@ impl Trial {
         if deadlock {
             title += ", in a deadlock";
         } else if self.unfinished > 0 {
-            title += &format!(", {} unfinished at {}", self.unfinished, ticks(end));
+            title += &format!(", {} unfinished at {}", self.unfinished, time(end));
         }
         if until < end {
-            title += &format!(" (the chart shows {} of {} ticks)", ticks(until), ticks(end));
+            title += &format!(" (the chart shows {} of {})", time(until), time(end));
         }
         Chart {
             set,
@@ -107,9 +99,15 @@ impl Trial {
         Chart { set, title, note: None, schedule: &self.schedule, window }
     }
 
-    /// A part as long as `shown` around the first miss, if that comes later.
+    /// A part around the first miss, if a chart of `shown` ends before it or is too coarse for it.
     pub fn around_first_miss(&self, shown: Duration, tick: Duration) -> Option<Range<Duration>> {
-        let miss = self.first_miss.filter(|miss| miss.deadline > shown)?;
+        let miss: JobRecord = self.first_miss?;
+        let allowed: Duration = miss.deadline - miss.release;
+        let shown: Duration = match allowed < shown / 60 && !allowed.is_zero() {
+            true => allowed * 12,
+            false if miss.deadline > shown => shown,
+            false => return None,
+        };
         let step = crate::render::round_step(shown / 12, tick);
         let from =
             miss.deadline.saturating_sub(shown / 2).as_nanos() / step.as_nanos() * step.as_nanos();

@@ -30,11 +30,17 @@ fn the_charts_show_claims_and_tell_yielding_from_waiting() {
     let picture = scratch("claims").join("chart.svg");
     let ran =
         presync_with(&["simulate", "control-loop.json", "--svg", picture.to_str().unwrap()], "");
-    for part in ["\nms       0 ", "^]~|~~~~~~^", "yyw======"] {
+    for part in ["\nms       0 ", "\ncontrol  =#~~~~~~~~=#", "^] |      ^", "yyw======"] {
         assert!(ran.out.contains(part), "{part}: {}", ran.out);
     }
     let svg = std::fs::read_to_string(picture).unwrap();
     assert!(["horizon", "yields", ">time, ms<"].iter().all(|part| svg.contains(part)), "{svg}");
+    let height = |element: &str, after: &str| -> f64 {
+        let line = svg.lines().find(|line| line.contains(element)).unwrap();
+        let rest = line.split_once(after).unwrap().1.split(['"', 'H']).next().unwrap();
+        rest.rsplit(' ').next().unwrap().parse().unwrap()
+    };
+    assert!((height(">claims state<", " d=\"") - height(">control</text>", " y=\"")).abs() < 5.0);
 }
 
 #[test]
@@ -167,4 +173,41 @@ fn run_measures_on_both_runtimes() {
     );
     let events: Vec<Value> = serde_json::from_slice(&std::fs::read(trace).unwrap()).unwrap();
     assert!(events.iter().any(|event| event["name"] == "miss"));
+}
+
+fn row<'a>(out: &'a str, task: &str) -> Vec<&'a str> {
+    out.lines().rfind(|line| line.starts_with(task)).unwrap().split_whitespace().collect()
+}
+
+#[test]
+fn times_in_text_have_units_and_bounds_round_to_the_safe_side() {
+    for (times, cells) in
+        [("9270ns,45us", ["9.27us", "45us"]), ("1000001ns,2999999ns", ["1.001ms", "2.999ms"])]
+    {
+        let table = format!("name,C,T\nadc,{times}");
+        let (analysed, simulated) = (presync("analyze -", &table), presync("simulate -", &table));
+        let analysed = row(&analysed.out, "adc");
+        assert_eq!([analysed[1], analysed[4]], cells);
+        assert_eq!(row(&simulated.out, "adc")[4], cells[0]);
+    }
+    let set = r#"{"processors": 1, "tick": "100us", "tasks": [{"name": "adc", "wcet": 150, "period": 100}]}"#;
+    let out = presync("analyze -", set).out;
+    assert!(out.contains("needs 15ms") && row(&out, "adc")[1] == "15ms", "{out}");
+    assert!(presync("simulate -", set).out.contains("\nms "));
+}
+
+#[test]
+fn the_default_chart_shows_a_slow_task_beside_a_fast_one() {
+    let picture = scratch("scales").join("chart.svg");
+    let table = "name,O,C,T\npwm,0,9us,45us\nlog,30ms,20ms,100ms";
+    let ran = presync_with(
+        &["simulate", "-", "--until", "1s", "--svg", picture.to_str().unwrap()],
+        table,
+    );
+    let log = ran.out.lines().find(|line| line.starts_with("log")).unwrap();
+    assert!(log.contains("  ####") && ran.out.contains("shows 130ms of 1s"), "{}", ran.out);
+    let svg = std::fs::read_to_string(picture).unwrap();
+    assert!(svg.contains("<title>log: ") && svg.len() < 500_000, "{}", svg.len());
+    let late = presync("simulate - --until 1s", "name,C,T,D\npwm,9us,45us,8us\nlog,1ms,100ms,");
+    assert!(late.out.contains("the first miss: the job of pwm") && late.out.contains("\nus "));
 }

@@ -18,6 +18,7 @@ struct Cell {
     holding: bool,
     waiting: bool,
     yielding: bool,
+    claiming: bool,
     mark: Option<char>,
 }
 
@@ -30,6 +31,7 @@ impl Cell {
             Self { waiting: true, .. } => 'w',
             Self { holding: true, .. } => '-',
             Self { pending: true, .. } => '.',
+            Self { claiming: true, .. } => '~',
             _ => ' ',
         }
     }
@@ -81,26 +83,26 @@ pub fn gantt(chart: &Chart<'_>) -> String {
             .iter_mut()
             .for_each(|cell| cell.yielding = true);
     }
-    // Each of these gives way to the marks before it.
+    // A horizon gives way to the marks before it.
     for claim in chart.claims().filter(|claim| chart.shows(claim.horizon)) {
         rows[claim.task][column(claim.horizon)].mark.get_or_insert(']');
     }
     for claim in chart.claims() {
         for cell in &mut rows[claim.task][columns(claim.from, claim.to)] {
-            cell.mark.get_or_insert('~');
+            cell.claiming = true;
         }
     }
 
     let unit = chart.unit();
     let names: Vec<String> =
         chart.set.tasks.iter().take(MOST_ROWS).map(|task| label(&task.name)).collect();
-    let indent = names.iter().chain([&unit]).map(|name| name.chars().count()).max().unwrap_or(0);
+    let indent = names.iter().map(|name| name.chars().count()).fold(unit.len(), usize::max);
     let mut text = String::new();
     let mut line = |name: &str, body: String| {
         _ = writeln!(text, "{}", format!("{name:<indent$}  {body}").trim_end())
     };
-    let number = |at: usize| format!("{:<9} ", chart.ticks(chart.window.start + step * at as u32));
-    line(&unit, (0..width).step_by(10).map(number).collect());
+    let number = |at: usize| format!("{:<9} ", chart.number(chart.window.start + step * at as u32));
+    line(unit, (0..width).step_by(10).map(number).collect());
     for (name, row) in names.iter().zip(&rows) {
         line(name, row.iter().map(|cell| cell.symbol()).collect());
         line("", row.iter().map(|cell| cell.mark.unwrap_or(' ')).collect());

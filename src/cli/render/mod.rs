@@ -18,6 +18,9 @@ use crate::time::Ticks;
 /// Charts leave out tasks, locks and processors beyond this many.
 const MOST_ROWS: usize = 40;
 
+/// Of one task in a chart. More cannot be told apart.
+const MOST_JOBS: usize = 121;
+
 /// One part of a schedule.
 pub struct Chart<'a> {
     pub set: &'a TaskSet,
@@ -32,7 +35,19 @@ impl Chart<'_> {
     pub fn heading(&self) -> Vec<String> {
         let cut = (self.set.tasks.len() > MOST_ROWS)
             .then(|| format!("the chart shows the first {MOST_ROWS} tasks"));
-        [self.title.clone()].into_iter().chain(self.note.clone()).chain(cut).collect()
+        let crowded = self.crowded().iter().position(|&is_crowded| is_crowded).map(|task| {
+            let name: String = label(&self.set.tasks[task].name);
+            format!("the jobs of {name} are too close to tell apart; a shorter --window shows them")
+        });
+        let notes = self.note.clone().into_iter().chain(cut).chain(crowded);
+        [self.title.clone()].into_iter().chain(notes).collect()
+    }
+
+    /// For each task, whether it has too many jobs here to mark each.
+    fn crowded(&self) -> Vec<bool> {
+        let mut counts: [usize; MOST_ROWS] = [0; MOST_ROWS];
+        self.jobs().filter(|job| self.shows(job.release)).for_each(|job| counts[job.task] += 1);
+        counts.iter().map(|&count| count > MOST_JOBS).collect()
     }
 
     fn length(&self) -> Duration {
@@ -48,15 +63,14 @@ impl Chart<'_> {
         self.window.start <= time && time <= self.window.end
     }
 
-    fn ticks(&self, time: Duration) -> Ticks {
-        Ticks::new(time, self.set.tick)
+    /// The number for `time` on its axis.
+    fn number(&self, time: Duration) -> Ticks {
+        Ticks::new(time, unit_for(self.length()).0)
     }
 
     /// What the numbers on its axis count.
-    fn unit(&self) -> String {
-        let tick = time(self.set.tick);
-        let is_one = |unit: &&str| unit.starts_with(char::is_alphabetic);
-        tick.strip_prefix('1').filter(is_one).map_or_else(|| format!("×{tick}"), String::from)
+    fn unit(&self) -> &'static str {
+        unit_for(self.length()).1
     }
 
     fn jobs(&self) -> impl Iterator<Item = &JobRecord> {
@@ -138,8 +152,35 @@ pub fn plural(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-pub fn cell(time: Option<Duration>, tick: Duration) -> String {
-    time.map_or_else(|| "-".into(), |time| Ticks::new(time, tick).to_string())
+/// The largest unit that `time` has one of, as the library's reasons choose it.
+fn unit_for(time: Duration) -> (Duration, &'static str) {
+    let units = [(1_000_000_000, "s"), (1_000_000, "ms"), (1_000, "us")];
+    let (nanos, name) =
+        units.into_iter().find(|unit| time.as_nanos() >= unit.0).unwrap_or((1, "ns"));
+    (from_nanos(nanos), name)
+}
+
+/// To three decimals of its unit. `steps` divides nanoseconds by those of the last decimal.
+fn rounded(exact: Option<Duration>, steps: fn(u128, u128) -> u128) -> String {
+    exact.map_or("-".into(), |exact| {
+        let step: u128 = unit_for(exact).0.as_nanos().div_ceil(1000);
+        time(from_nanos(steps(exact.as_nanos(), step) * step))
+    })
+}
+
+/// A time with its unit, to the nearest figure.
+pub fn cell(time: Option<Duration>, _tick: Duration) -> String {
+    rounded(time, |nanos, step| (nanos + step / 2) / step)
+}
+
+/// A time that is never exceeded, such as a response: rounded up, so that it stays true.
+pub fn upper_bound(time: Option<Duration>) -> String {
+    rounded(time, u128::div_ceil)
+}
+
+/// A time that can be counted on, such as a deadline: rounded down.
+pub fn lower_bound(time: Option<Duration>) -> String {
+    rounded(time, |nanos, step| nanos / step)
 }
 
 /// The first `text_columns` are aligned left, and the rest right.

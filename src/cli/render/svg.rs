@@ -1,11 +1,12 @@
 //! Schedules as a picture: a panel for each, with rows for processors, locks and tasks.
 
+use std::collections::HashSet;
 use std::fmt::Write;
 use std::time::Duration;
 
 use presync::sim::{Activity, Span};
 
-use super::{Chart, MOST_ROWS, clip, inert, round_step};
+use super::{Chart, MOST_ROWS, clip, inert, round_step, time};
 
 const WIDTH: f64 = 960.0;
 const LEFT: f64 = 130.0;
@@ -18,7 +19,7 @@ const COLOURS: [&str; 7] =
 const MISS: &str = "#d01010";
 
 pub fn svg(charts: &[Chart<'_>]) -> String {
-    let mut picture = Picture { body: String::new(), y: 8.0 };
+    let mut picture = Picture { body: String::new(), y: 8.0, inked: HashSet::new() };
     charts.iter().for_each(|chart| picture.panel(chart));
     picture.key(charts.iter().any(|chart| chart.claims().next().is_some()));
     let (body, height) = (picture.body, picture.y);
@@ -36,9 +37,16 @@ struct Picture {
     body: String,
     /// The top of what is drawn next.
     y: f64,
+    /// The pixels that have a thin mark, by column, row and colour.
+    inked: HashSet<(u32, u32, &'static str)>,
 }
 
 impl Picture {
+    /// Whether a mark would add anything. A fast task has thousands in each pixel.
+    fn is_new(&mut self, (from, to): (f64, f64), y: f64, colour: &'static str) -> bool {
+        to - from >= 1.0 || self.inked.insert((from as u32, y as u32, colour))
+    }
+
     fn panel(&mut self, chart: &Chart<'_>) {
         let x = |time: Duration| {
             LEFT + (WIDTH - LEFT - RIGHT) * chart.across(time).div_duration_f64(chart.length())
@@ -76,7 +84,7 @@ impl Picture {
                 x(time),
                 bottom + 13.0,
                 r##"text-anchor="middle" fill="#555""##,
-                &chart.ticks(time).to_string(),
+                &chart.number(time).to_string(),
             );
         }
         let rows = (0..processors).map(|at| (row(at), format!("processor {}", at + 1)));
@@ -90,10 +98,19 @@ impl Picture {
             self.text(LEFT - 10.0, y + 17.0, r#"text-anchor="end""#, &clip(&name, 17));
         }
 
+        let crowded: Vec<bool> = chart.crowded();
+        let colour_of = |task: usize| COLOURS[task % COLOURS.len()];
+        // Claims come first, so that the bars of their row cover them.
+        for claim in chart.claims() {
+            let across = (x(claim.from), x(claim.to.max(claim.horizon)));
+            if across.1 > LEFT && !crowded[claim.task] {
+                self.claim(across, task_row(claim.task), &chart.schedule.locks[claim.lock]);
+            }
+        }
         for Span { task, activity, from, to, .. } in chart.spans() {
             let (name, colour, across) =
-                (&chart.set.tasks[task].name, COLOURS[task % COLOURS.len()], (x(from), x(to)));
-            let hint = format!("{name}: {} to {}", chart.ticks(from), chart.ticks(to));
+                (&chart.set.tasks[task].name, colour_of(task), (x(from), x(to)));
+            let hint = format!("{name}: {} to {}", time(from), time(to));
             let (shared_row, own_fill) = match activity {
                 Activity::Running(processor) => {
                     (Some(processor).filter(|&at| at < processors), Some(colour))
@@ -117,27 +134,28 @@ impl Picture {
                 .inspect(|fill| self.bar(across, task_row(task), fill, &hint));
         }
         for Span { task, from, to, .. } in chart.yields() {
-            let hint = format!("yields to a claim: {} to {}", chart.ticks(from), chart.ticks(to));
+            let hint = format!("yields to a claim: {} to {}", time(from), time(to));
             self.bar((x(from), x(to)), task_row(task), "url(#yield)", &hint);
-        }
-        for claim in chart.claims().filter(|claim| claim.lock < locks) {
-            let (y, colour) = (row(processors + claim.lock), COLOURS[claim.task % COLOURS.len()]);
-            self.claim((x(claim.from), x(claim.to.max(claim.horizon))), y, colour);
-            if chart.shows(claim.horizon) {
-                self.horizon(x(claim.horizon), y, colour);
-            }
         }
         for job in chart.jobs() {
             let (y, finish) = (task_row(job.task), job.finish.unwrap_or(chart.window.end));
-            if chart.shows(job.release) {
-                self.release(x(job.release), y);
+            let (release, due): (f64, f64) = (x(job.release), x(job.deadline));
+            if chart.shows(job.release) && !crowded[job.task] {
+                self.release(release, y);
             }
-            if chart.shows(job.deadline) {
-                self.deadline(x(job.deadline), y, if job.missed { MISS } else { "black" });
+            let is_marked: bool =
+                !crowded[job.task] || job.missed && self.is_new((due, due), y, MISS);
+            if chart.shows(job.deadline) && is_marked {
+                self.deadline(due, y, if job.missed { MISS } else { "black" });
             }
-            if job.missed && job.deadline < chart.window.end {
-                self.lateness((x(job.deadline), x(finish)), y);
+            if job.missed && job.deadline < chart.window.end && is_marked {
+                self.lateness((due, x(finish)), y);
             }
+        }
+        for claim in
+            chart.claims().filter(|claim| chart.shows(claim.horizon) && !crowded[claim.task])
+        {
+            self.horizon(x(claim.horizon), task_row(claim.task));
         }
         self.y = bottom + 26.0;
     }
@@ -159,8 +177,8 @@ impl Picture {
         }
         if has_claims {
             self.y += ROW;
-            self.claim((LEFT, LEFT + 40.0), self.y + 8.0, COLOURS[0]);
-            self.horizon(LEFT + 40.0, self.y + 8.0, COLOURS[0]);
+            self.claim((LEFT, LEFT + 40.0), self.y, "a lock");
+            self.horizon(LEFT + 40.0, self.y);
             self.text(
                 LEFT + 50.0,
                 self.y + 17.0,
@@ -178,14 +196,16 @@ impl Picture {
         self.y += ROW + 6.0;
     }
 
-    fn claim(&mut self, (from, to): (f64, f64), y: f64, colour: &str) {
-        let (y, style) = (y + 1.5, r#"stroke-width="2" stroke-dasharray="4 2""#);
-        let _ =
-            writeln!(self.body, r#"<path d="M{from:.1} {y}H{to:.1}" stroke="{colour}" {style}/>"#);
+    fn claim(&mut self, (from, to): (f64, f64), y: f64, lock: &str) {
+        let (y, lock) = (y + ROW / 2.0, escape(lock));
+        let _ = writeln!(
+            self.body,
+            r##"<path d="M{from:.1} {y}H{to:.1}" stroke="#555" stroke-dasharray="4 2"><title>claims {lock}</title></path>"##
+        );
     }
 
-    fn horizon(&mut self, x: f64, y: f64, colour: &str) {
-        self.path(&format!("M{x:.1} {}l4 4l-4 4l-4-4z", y - 2.5), "black", colour);
+    fn horizon(&mut self, x: f64, y: f64) {
+        self.path(&format!("M{x:.1} {}l4 4l-4 4l-4-4z", y + ROW / 2.0 - 4.0), "black", "white");
     }
 
     fn release(&mut self, x: f64, y: f64) {
@@ -209,11 +229,16 @@ impl Picture {
         );
     }
 
-    fn bar(&mut self, (from, to): (f64, f64), y: f64, fill: &str, hint: &str) {
-        let (y, width, hint) = (y + 4.0, (to - from).max(0.5), escape(hint));
+    fn bar(&mut self, (from, to): (f64, f64), y: f64, fill: &'static str, hint: &str) {
+        if !self.is_new((from, to), y, fill) {
+            return;
+        }
+        // An outline would hide a thin bar.
+        let outline: &str = if to - from < 2.0 { "none" } else { "white" };
+        let (y, width, hint) = (y + 4.0, (to - from).max(1.0), escape(hint));
         let _ = writeln!(
             self.body,
-            r#"<rect x="{from:.1}" y="{y}" width="{width:.1}" height="{BAR}" fill="{fill}" stroke="white" stroke-width="0.5"><title>{hint}</title></rect>"#
+            r#"<rect x="{from:.1}" y="{y}" width="{width:.1}" height="{BAR}" fill="{fill}" stroke="{outline}" stroke-width="0.5"><title>{hint}</title></rect>"#
         );
     }
 
