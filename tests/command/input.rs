@@ -313,12 +313,23 @@ fn what_could_change_the_verdict_is_not_skipped() {
         ("C,T,max response\n3,10,2", "rename it if it is the `deadline`"),
         ("C,C_hi,T\n3,6,10", "`C_hi` asks for more than its wcet"),
         ("C,T,T_min (ms)\n3,10,2", "asks for more than its period"),
+        ("C,T,flash write\n3,10,2ms", "may hold times"),
+        ("C,T,shared buffer\n3,10,log", "write locks"),
         ("C,T,preemptive\n3,10,no", "not all yes"),
         (r#"[{"C": 3, "T": 10, "guards": [{"of": "bus", "for": 2}]}]"#, "`guards` may hold times"),
     ] {
         assert_refused(text, cause);
     }
-    for heading in ["xyz", "C_np", "IRQ latency", "chunk size", "context switch cost"] {
+    for heading in [
+        "xyz",
+        "C_np",
+        "IRQ latency",
+        "chunk size",
+        "context switch cost",
+        "load time",
+        "flash write (ms)",
+        "latest finish",
+    ] {
         for cell in ["2", "<2 ms", "0-2", "bus: 2"] {
             assert_refused(&format!("C,T,D,{heading}\n3,10,10,{cell}"), "may hold times");
         }
@@ -332,6 +343,8 @@ fn what_cannot_change_the_verdict_is_skipped() {
         ("RM priority", "1"),
         ("buffer", "4 KB"),
         ("purpose", "samples every 10 ms"),
+        ("section", "chassis"),
+        ("C/T", "0.5"),
         ("xyz", "0"),
         ("note: xyz", "2"),
         ("avg execution time (us)", "4000"),

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::markup::plain;
-use super::vocabulary::{FILLERS, HEADINGS, IRRELEVANT, STATISTICS, SUSPECT, TICKS, is_listed};
+use super::vocabulary::{
+    AS_STEPS, FILLERS, HEADINGS, NOT_TIMES, OUTCOMES, STATISTICS, SUSPECT, TICKS, TIES, is_listed,
+};
 use crate::time::unit;
 
 /// A column that tasks are made from.
@@ -27,6 +29,8 @@ pub(super) enum Meaning {
     Comment,
     /// It cannot change a verdict.
     Harmless,
+    /// Nor can this, unless its cells have units of time after all.
+    NotATime,
     /// It changes the verdict, in a way that a table cannot say, unless it is all zero...
     MustBeZero(&'static str),
     /// ...or all yes...
@@ -96,7 +100,7 @@ impl Heading {
             }
             None if words == ["hz"] => Meaning::Is(Column::Rate),
             _ if words.len() > 1 && ["note", "comment"].contains(&&*words[0]) => Meaning::Comment,
-            known => known.or_else(|| twice(&words)).unwrap_or_else(|| resemblance(&words)),
+            known => known.or_else(|| twice(&words)).unwrap_or_else(|| resemblance(&words, unit)),
         };
         Self { text, meaning, unit, suffix, key: words.concat() }
     }
@@ -181,7 +185,7 @@ fn twice(words: &[String]) -> Option<Meaning> {
     })
 }
 
-fn resemblance(words: &[String]) -> Meaning {
+fn resemblance(words: &[String], unit: Option<Unit>) -> Meaning {
     use Meaning::*;
     let key: String =
         words.iter().map(String::as_str).filter(|word| !FILLERS.contains(word)).collect();
@@ -211,6 +215,7 @@ fn resemblance(words: &[String]) -> Meaning {
         Some(meaning @ MustBeZero(_)) => return meaning,
         _ => {}
     }
+    let is_time: bool = unit.is_some() || mentions("time");
     let found = long.find(|&(_, known)| has(known) || known == "wcet" && key.contains(known));
     match found {
         Some((meaning @ (MustBeZero(_) | MustBeYes(_)), _)) => meaning,
@@ -219,7 +224,9 @@ fn resemblance(words: &[String]) -> Meaning {
         }
         Some((Is(column), _)) => Qualified(column),
         Some((meaning, _)) => meaning,
-        None if mentions(IRRELEVANT) && !mentions(SUSPECT) => Harmless,
+        None if mentions(TIES) => MustBeZero(AS_STEPS),
+        None if mentions(OUTCOMES) && !mentions(SUSPECT) => Harmless,
+        None if mentions(NOT_TIMES) && !mentions(SUSPECT) && !is_time => NotATime,
         None => match words.first().and_then(|first| lookup(std::slice::from_ref(first))) {
             // A symbol with an index, such as `C_np`.
             Some(MayBe(column)) if column != Column::Name && words[0].len() == 1 => {

@@ -14,6 +14,9 @@ pub(super) fn objection<'a>(
 ) -> Option<String> {
     let (text, mut cells) = (&heading.text, cells.filter(|cell| !is_blank(cell)));
     let is_yes = |cell: &str| ["yes", "y", "true", "1", "full"].contains(&&*cell.to_lowercase());
+    let has_unit = |cell: &str| Decimal::split(cell).is_ok_and(|it| Unit::named(it.1).is_some());
+    let is_time =
+        |cell: &str| may_be_time(cell) && (heading.meaning != Meaning::NotATime || has_unit(cell));
     match heading.meaning {
         Meaning::Misspelt(known) => {
             Some(format!("unknown column `{text}`: did you mean `{known}`?"))
@@ -34,7 +37,7 @@ pub(super) fn objection<'a>(
         }
         // Without a deadline beside it, `max response` may be one.
         Meaning::Unknown if heading.key.contains("response") && has(Column::Deadline) => None,
-        Meaning::Unknown | Meaning::Qualified(_) if cells.any(may_be_time) => {
+        Meaning::Unknown | Meaning::Qualified(_) | Meaning::NotATime if cells.any(is_time) => {
             let guess: &str = if !has(Column::Period) {
                 ", and none is a period: rename it `period`"
             } else if !has(Column::Deadline) {
@@ -54,7 +57,10 @@ pub(super) fn objection<'a>(
 pub(super) fn is_idle_setting(heading: &Heading, value: &str) -> bool {
     match heading.meaning {
         Meaning::Is(Column::Name) | Meaning::Comment | Meaning::Harmless => true,
-        _ => !may_be_time(value) && objection(heading, [value].into_iter(), |_| true).is_none(),
+        Meaning::Is(_) | Meaning::MayBe(_) | Meaning::Variant(_) | Meaning::MustAgree(_) => {
+            !may_be_time(value)
+        }
+        _ => objection(heading, [value].into_iter(), |_| true).is_none(),
     }
 }
 
