@@ -15,7 +15,7 @@ use crate::trial::{Trial, describe_miss};
 use crate::{Failure, Report, horizon};
 
 pub fn command(args: Analyze) -> Result<Report, Failure> {
-    let set = args.common.load()?;
+    let (set, doubt) = args.common.load_for_proof()?;
     let mut options = Options::default();
     options.overhead = args.overhead.map_or(Duration::ZERO, |overhead| overhead.resolve(set.tick));
     options.order_lag = args.order_lag.map_or(Duration::ZERO, |lag| {
@@ -28,6 +28,11 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
         let obstacle = analysis.reason.take().unwrap_or_default();
         analysis.reason = Some(format!("in simulation, {miss}. As for a proof, {obstacle}"));
         analysis.refuted = true;
+    }
+    if let Some(doubt) = doubt.filter(|_| analysis.schedulable) {
+        analysis.reason = Some(format!("a proof would rest on a guess: {doubt}"));
+        (analysis.schedulable, analysis.min_processors) = (false, None);
+        analysis.tasks.iter_mut().for_each(|task| task.response = None);
     }
     let met = analysis.schedulable;
     let print = if args.common.json { print_json } else { print_text };
@@ -62,11 +67,7 @@ fn in_words(test: &str) -> &str {
 fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Result<()> {
     let (tasks, processors) =
         (plural(set.tasks.len(), "task"), plural(set.processors, "processor"));
-    writeln!(
-        out,
-        "{tasks} on {processors}, utilisation {:.3}; times are in ticks of {:?}\n",
-        analysis.utilisation, set.tick
-    )?;
+    writeln!(out, "{tasks} on {processors}, utilisation {:.3}\n", analysis.utilisation)?;
     let answers = analysis.tests.all().map(|(test, answer)| {
         vec![
             format!("{} ({test})", in_words(test)),

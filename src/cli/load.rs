@@ -21,6 +21,11 @@ impl Common {
     }
 
     pub fn load(&self) -> Result<TaskSet, Failure> {
+        self.load_for_proof().map(|(set, _)| set)
+    }
+
+    /// Also gives the first warning that the file was read by a guess.
+    pub fn load_for_proof(&self) -> Result<(TaskSet, Option<String>), Failure> {
         let source: io::Result<Box<dyn Read>> = if self.is_stdin() {
             Ok(Box::new(io::stdin()))
         } else {
@@ -34,7 +39,8 @@ impl Common {
         let (set, remarks) = parse(&bytes, &extension, self.processors)
             .map_err(|problem| problem.in_file(&self.label()))?;
         remarks.iter().for_each(|remark| crate::tell(&remark.in_file(&self.label())));
-        Ok(set)
+        let doubt = remarks.iter().find(|remark| remark.is_doubt);
+        Ok((set, doubt.map(|doubt| doubt.in_file(&self.label()).replacen("warning: ", "", 1))))
     }
 
     /// A note or a warning about the file as a whole.

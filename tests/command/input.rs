@@ -105,6 +105,8 @@ fn a_likely_slip_gets_a_warning() {
         ),
         ("wcet,period,notes\n1,4,\"x\n9,10,y\"", "takes in the rows below"),
         ("C,T,D\n300us,1000us,200", "numbers under `D`"),
+        ("C,T,Max latency\n3,10,2", "no column is a `deadline`"),
+        ("C,C_hi,T\n3,6,10", "may be another wcet"),
         ("C,T,deadline kind,D\n3,10,hard,10", "may be another deadline"),
         ("All times in microseconds\nC,T\n3,10", "a unit is not read from a title"),
         ("m = 2\nC,T\n3,10", "use --processors"),
@@ -299,26 +301,35 @@ fn a_subscript_is_never_taken_for_a_unit() {
 }
 
 #[test]
-fn what_could_change_the_verdict_is_not_skipped() {
+fn no_proof_rests_on_what_is_skipped_and_could_change_the_verdict() {
+    let assert_doubted = |text: &str, cause: &str| {
+        let ran = presync("analyze -", text);
+        assert!(ran.status == 1 && ran.error.contains(cause), "{text}: {}{}", ran.error, ran.out);
+        assert!(ran.out.contains("would rest on a guess"), "{text}: {}", ran.out);
+        assert_eq!(presync("simulate -", text).status, 0, "{text}");
+    };
     for (text, cause) in [
-        ("task,period,min interval,wcet,deadline\nisr,,4,3,4\nlog,100,,50,100", "`period` twice"),
+        ("task,period,min interval,wcet,deadline\nisr,,4,3,4\nlog,100,,50,100", "another period"),
         ("task,wcet,period,critical region\npump,2,10,1\nvalve,5,20,4", "write locks"),
         (
             "task,wcet,period,deadline\nbutton,3,N/A,4\nlog,50,100,100",
-            ":2: task \"button\": \"N/A\"",
+            ":2: warning: task \"button\": \"N/A\"",
         ),
         ("C,T,D\n3,-,4", "how often"),
         ("type,C,T,D\nSporadic,3,,4", "how often"),
-        ("C,T,Max latency\n3,10,2", "rename it if it is the `deadline`"),
-        ("C,T,max response\n3,10,2", "rename it if it is the `deadline`"),
-        ("C,C_hi,T\n3,6,10", "`C_hi` asks for more than its wcet"),
-        ("C,T,T_min (ms)\n3,10,2", "asks for more than its period"),
+        ("C,T,Max latency\n3,10,2", "no column is a `deadline`"),
+        ("C,T,max response\n3,10,2", "no column is a `deadline`"),
+        ("C,C_hi,T\n3,6,10", "`C_hi` may be another wcet"),
+        ("C,T,T_min (ms)\n3,10,2", "another period"),
         ("C,T,flash write\n3,10,2ms", "may hold times"),
         ("C,T,shared buffer\n3,10,log", "write locks"),
         ("C,T,preemptive\n3,10,no", "not all yes"),
-        (r#"[{"C": 3, "T": 10, "guards": [{"of": "bus", "for": 2}]}]"#, "`guards` may hold times"),
+        (
+            r#"[{"C": 3, "T": 10, "guards": [{"of": "bus", "for": 2}]}]"#,
+            "`guards` is skipped, and may hold times",
+        ),
     ] {
-        assert_refused(text, cause);
+        assert_doubted(text, cause);
     }
     for heading in [
         "xyz",
@@ -331,7 +342,7 @@ fn what_could_change_the_verdict_is_not_skipped() {
         "latest finish",
     ] {
         for cell in ["2", "<2 ms", "0-2", "bus: 2"] {
-            assert_refused(&format!("C,T,D,{heading}\n3,10,10,{cell}"), "may hold times");
+            assert_doubted(&format!("C,T,D,{heading}\n3,10,10,{cell}"), "may hold times");
         }
     }
 }

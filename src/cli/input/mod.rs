@@ -18,15 +18,21 @@ pub struct Problem {
     line: Option<usize>,
     column: Option<usize>,
     cause: String,
+    /// The file is read by a guess here, on which no proof may rest.
+    pub is_doubt: bool,
 }
 
 impl Problem {
     fn new(cause: impl Into<String>) -> Self {
-        Self { line: None, column: None, cause: cause.into() }
+        Self { line: None, column: None, cause: cause.into(), is_doubt: false }
     }
 
     fn on_line(line: usize, cause: impl Into<String>) -> Self {
         Self { line: Some(line), ..Self::new(cause) }
+    }
+
+    fn doubt(line: usize, cause: &str) -> Self {
+        Self { is_doubt: true, ..Self::on_line(line, format!("warning: {cause}")) }
     }
 
     /// As compilers write it: `file:line:column: cause`.

@@ -109,17 +109,18 @@ type Each<'a> = dyn FnMut(&mut dyn FnMut(&mut dyn sealed::Input)) + 'a;
 
 /// Whether the first messages of the inputs are to be fused, or else one of them has ended.
 fn poll_paired(pairing: Pairing, each: &mut Each<'_>, cx: &mut Context<'_>) -> Poll<bool> {
-    let mut turn = Poll::Pending;
+    let mut has_turn = false;
     loop {
         let budget = ready!(coop::poll_proceed(cx));
         let open = ready!(poll_all(each, cx.waker()));
         budget.made_progress();
         if !open {
             return Poll::Ready(false);
-        } else if turn.is_pending() {
+        } else if !has_turn {
             let mut first = None;
             each(&mut |input| _ = first.get_or_insert_with(|| input.poll_turn(cx)));
-            turn = Poll::Ready(ready!(first.expect("there is an input")));
+            ready!(first.expect("there is an input"));
+            has_turn = true;
         }
         let mut stale = false;
         each(&mut |input| stale |= input.skip_one_stale());

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::heading::{Column, Heading, Meaning, Unit};
-use super::{Sheet, first_named, is_blank, unread};
+use super::unread::{self, Objection};
+use super::{Sheet, first_named, is_blank};
 use crate::time::Decimal;
 
 pub(super) struct Header {
@@ -11,13 +12,16 @@ pub(super) struct Header {
     pub columns: BTreeMap<Column, usize>,
     /// Notes and warnings.
     pub remarks: Vec<String>,
+    /// Columns that are skipped, and may matter.
+    pub doubts: Vec<String>,
 }
 
 impl Header {
     /// Fails with all of the header's problems.
     pub(super) fn new(sheet: &Sheet) -> Result<Self, String> {
         let headings: Vec<Heading> = sheet.header.iter().map(|cell| Heading::new(cell)).collect();
-        let mut header = Self { headings, columns: BTreeMap::new(), remarks: Vec::new() };
+        let mut header =
+            Self { headings, columns: BTreeMap::new(), remarks: Vec::new(), doubts: Vec::new() };
         let mut problems = header.choose(sheet);
         header.name_by_labels(sheet);
         for (column, &at) in &header.columns {
@@ -33,7 +37,8 @@ impl Header {
                 continue;
             }
             match unread::objection(heading, sheet.column(at), |column| header.has(column)) {
-                Some(problem) => problems.push(problem),
+                Some(Objection::Error(problem)) => problems.push(problem),
+                Some(Objection::Doubt(doubt)) => header.doubts.push(doubt),
                 None => skipped.push(format!("`{}`", heading.text)),
             }
         }
@@ -69,6 +74,13 @@ impl Header {
             if ["t", "ti", "p", "pi"].contains(&&*heading.key) && sheet.column(at).all(is_text) {
                 heading.meaning = Meaning::MayBe(Column::Name);
             }
+        }
+        let is_period =
+            |it: &Heading| it.column() == Some(Column::Period) && it.meaning != Meaning::LeastGap;
+        let has_period: bool = self.headings.iter().any(is_period);
+        for heading in self.headings.iter_mut().filter(|it| it.meaning == Meaning::LeastGap) {
+            let meaning = if has_period { Meaning::Variant } else { Meaning::MayBe };
+            heading.meaning = meaning(Column::Period);
         }
         // Beside another execution time, `C (min)` is the least one.
         let is_wcet = |heading: &Heading| heading.column() == Some(Column::Wcet);

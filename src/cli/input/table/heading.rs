@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::markup::plain;
 use super::vocabulary::{
-    AS_STEPS, FILLERS, HEADINGS, NOT_TIMES, OUTCOMES, STATISTICS, SUSPECT, TICKS, TIES, is_listed,
+    FILLERS, HEADINGS, NOT_TIMES, OUTCOMES, STATISTICS, SUSPECT, TICKS, TIES, is_listed,
 };
 use crate::time::unit;
 
@@ -37,6 +37,10 @@ pub(super) enum Meaning {
     MustBeYes(&'static str),
     /// ...or all the same.
     MustAgree(&'static str),
+    /// It may tie a task to others, unless it is all zero.
+    MayTie,
+    /// It is the period, unless another column is.
+    LeastGap,
     /// Nearly a heading that matters.
     Misspelt(&'static str),
     /// Another figure for a column, such as its mean.
@@ -112,6 +116,7 @@ impl Heading {
     pub(super) fn column(&self) -> Option<Column> {
         match self.meaning {
             Meaning::Is(column) | Meaning::MayBe(column) => Some(column),
+            Meaning::LeastGap => Some(Column::Period),
             _ => None,
         }
     }
@@ -190,7 +195,10 @@ fn resemblance(words: &[String], unit: Option<Unit>) -> Meaning {
     let key: String =
         words.iter().map(String::as_str).filter(|word| !FILLERS.contains(word)).collect();
     let matters = |meaning: Meaning| {
-        !matches!(meaning, Is(Column::Name) | MayBe(_) | Comment | Harmless | MustAgree(_))
+        !matches!(
+            meaning,
+            Is(Column::Name) | MayBe(_) | LeastGap | MayTie | Comment | Harmless | MustAgree(_)
+        )
     };
     let mut long = known().filter(|&(meaning, known)| matters(meaning) && known.len() > 3);
     let misspelt = long.clone().map(|(_, known)| (strsim::damerau_levenshtein(&key, known), known));
@@ -212,7 +220,7 @@ fn resemblance(words: &[String], unit: Option<Unit>) -> Meaning {
         words.iter().filter(|word| !is_listed(STATISTICS, word)).cloned().collect();
     match lookup(&rest) {
         Some(Is(column) | MayBe(column)) if column != Column::Name => return Variant(column),
-        Some(meaning @ MustBeZero(_)) => return meaning,
+        Some(MustBeZero(_) | MayTie) => return MayTie,
         _ => {}
     }
     let is_time: bool = unit.is_some() || mentions("time");
@@ -224,7 +232,7 @@ fn resemblance(words: &[String], unit: Option<Unit>) -> Meaning {
         }
         Some((Is(column), _)) => Qualified(column),
         Some((meaning, _)) => meaning,
-        None if mentions(TIES) => MustBeZero(AS_STEPS),
+        None if mentions(TIES) => MayTie,
         None if mentions(OUTCOMES) && !mentions(SUSPECT) => Harmless,
         None if mentions(NOT_TIMES) && !mentions(SUSPECT) && !is_time => NotATime,
         None => match words.first().and_then(|first| lookup(std::slice::from_ref(first))) {

@@ -108,14 +108,20 @@ fn tasks(sheet: Sheet) -> Result<Parsed, Problem> {
         })
     };
     let decimal_mark = ['.', ','].into_iter().find(|&mark| marks_decimals(mark));
-    let mut reader = Reader { header: &header, decimal_mark, doubt: None };
+    let mut reader = Reader { header: &header, decimal_mark, doubt: None, guess: None };
 
     let mut parsed = Parsed::empty(1);
     for row in &sheet.rows {
         parsed.add(row.line, |set| reader.task(set, row))?;
     }
     let remarks = header.remarks.iter().map(|remark| Problem::on_line(sheet.header_line, remark));
-    parsed.remarks = remarks.chain(reader.doubt).chain(sheet.remarks).collect();
+    let doubts = header.doubts.iter().map(|doubt| Problem::doubt(sheet.header_line, doubt));
+    parsed.remarks = remarks
+        .chain(doubts)
+        .chain(reader.guess)
+        .chain(reader.doubt)
+        .chain(sheet.remarks)
+        .collect();
     Ok(parsed)
 }
 
@@ -125,6 +131,8 @@ struct Reader<'a> {
     decimal_mark: Option<char>,
     /// The first number that may have been misread.
     doubt: Option<Problem>,
+    /// The first row that may ask for more than was read.
+    guess: Option<Problem>,
 }
 
 impl Reader<'_> {
@@ -160,10 +168,10 @@ impl Reader<'_> {
         let wcet = wcet.ok_or_else(|| of_task("its wcet is empty".into()))?;
         let timing = Timing { offset, deadline, period };
         let task: Task = timing.task(&name, vec![Step::Run(wcet)], TICK).map_err(of_task)?;
-        if task.period.is_none() {
-            self.check_single(row).map_err(of_task)?;
+        let single = if task.period.is_none() { self.check_single(row) } else { Ok(()) };
+        if let Err(cause) = single.and_then(|()| self.check_variants(row, &task, wcet)) {
+            self.guess.get_or_insert(Problem::doubt(row.line, &of_task(cause)));
         }
-        self.check_variants(row, &task, wcet).map_err(of_task)?;
         Ok(task)
     }
 
@@ -180,7 +188,7 @@ impl Reader<'_> {
         let is_said: bool = says(&["once", "one-shot", "oneshot", "one shot", "one-off"]).is_some();
         match says(&["sporadic"]).or(placeholder).filter(|_| !is_said) {
             Some(cell) => Err(format!(
-                "{:?} does not say how often it is released: give the least time between releases as its period, or for a single job leave that empty",
+                "{:?} does not say how often it is released, and is read as once: give the least time between releases as its period, or for a single job leave that empty",
                 clip(cell, 40)
             )),
             None => Ok(()),

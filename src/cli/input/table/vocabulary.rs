@@ -6,7 +6,7 @@ pub(super) const AS_STEPS: &str = "write locks, sleeps and joins as steps, in JS
 
 /// Each meaning's headings, without spaces and without the words of [`FILLERS`].
 #[rustfmt::skip]
-pub(super) const HEADINGS: [(Meaning, &str); 21] = {
+pub(super) const HEADINGS: [(Meaning, &str); 23] = {
     use {Column::*, Meaning::*};
     [
         (Is(Name), "name taskname"),
@@ -14,7 +14,8 @@ pub(super) const HEADINGS: [(Meaning, &str); 21] = {
         (Is(Wcet), "wcet execution exec exectime executiontime computation comp cost burst cpuburst cputime runtime worstcase costmax wcetmax cmax execmax maxexecution maxexec"),
         (MayBe(Wcet), "c ci e ei et bt run budget duration capacity processing"),
         (Is(Period), "period interarrival mininterarrival minimuminterarrival mit cycle"),
-        (MayBe(Period), "t ti p pi interval mininterval minimuminterval minseparation minimumseparation minperiod minimumperiod miat iat"),
+        (MayBe(Period), "t ti p pi interval"),
+        (LeastGap, "mininterval minimuminterval minseparation minimumseparation minperiod minimumperiod miat iat"),
         (Is(Rate), "rate frequency freq"),
         (MayBe(Rate), "f fi"),
         (Is(Deadline), "deadline ddl dl"),
@@ -25,7 +26,8 @@ pub(super) const HEADINGS: [(Meaning, &str); 21] = {
         (Comment, "id comment notes remarks"),
         (Harmless, "bcet acet wcrt priority prio pri u ui utilisation utilization density response r ri slack laxity hyperperiod bestcaseexecution averageexecution costmin cmin execmin minexecution description note comments type periodic criticality ct rm dm avg average mean median std stddev"),
         (MustBeZero("a table has no release jitter; to be safe, subtract it from the deadline and the period"), "jitter j ji releasejitter"),
-        (MustBeZero(AS_STEPS), "blocking b bi lock locks mutex semaphore resource resources criticalsection criticalsections cs suspension selfsuspension predecessor predecessors dependencies depends dependson precedence criticalregion shareddata sharedvariable sharedobject nonpreemptive nonpreemptible nonpreemptable"),
+        (MustBeZero(AS_STEPS), "blocking b bi lock locks mutex semaphore resource resources criticalsection criticalsections cs suspension selfsuspension predecessor predecessors dependencies depends dependson precedence nonpreemptive"),
+        (MayTie, "criticalregion shareddata sharedvariable sharedobject nonpreemptible nonpreemptable"),
         (MustBeYes("presync preempts every task; write what must not be interrupted as a lock, in JSON or TOML"), "preemptive preemptible preemptable"),
         (MustBeZero("give the unit in the heading, or after each number"), "unit timeunit"),
         (MustAgree("make a file for each, or remove the column to schedule all the tasks together"), "cpu core processor pe cpuid coreid processorid affinity partition component componentid"),
