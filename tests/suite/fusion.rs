@@ -117,7 +117,7 @@ fn inputs_that_cannot_be_of_one_sample_are_still_fused_in_order() {
             let ([old, new], chain) = (["old", "new"].map(Topic::new), Chain::new("chain", LONG));
             let fused = spawn(pairs(old.subscribe(keep), new.subscribe(keep)));
             for round in 0..10 {
-                for (topic, first) in [(&old, 0), (&new, 8 * lag)] {
+                for (topic, first) in [(&old, 0), (&new, 8 * lag + 10 * (lag - 1) * round)] {
                     for number in round * lag..(round + 1) * lag {
                         topic.start(&chain, at(10 * number + first), number).unwrap();
                     }

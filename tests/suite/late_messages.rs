@@ -208,6 +208,20 @@ fn a_late_input_does_not_hold_back_the_chain_that_it_is_fused_with() {
 }
 
 #[test]
+fn a_fused_message_goes_on_under_its_next_deadline() {
+    simulation(1).run(async {
+        let topics = ["near", "far"].map(Topic::new);
+        let mut inputs = topics.each_ref().map(|topic| topic.subscribe(1));
+        for (topic, deadline) in topics.iter().zip([5, 10]) {
+            topic.start(&Chain::new("chain", ms(deadline)), at(0), ()).unwrap();
+        }
+        let _both = fuse(&mut inputs[..]).await;
+        until(6).await;
+        assert_eq!(Deadline::current(), Some(at(10).into()));
+    });
+}
+
+#[test]
 fn an_overloaded_actor_keeps_no_tighter_loop_late() {
     for phase in phases() {
         simulation(1).run(async move {

@@ -389,3 +389,19 @@ impl Reader {
         }
     }
 }
+
+#[cfg(all(test, not(presync_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pinned_message_is_not_pushed_out_until_it_is_let_go() {
+        let inbox = Inbox::new("topic".into(), 1);
+        let put = |value: u8| inbox.put(value, &Hop::plain(now(), now()), Age::New);
+        let take = || inbox.take().map(|(letter, _)| letter.value);
+        for (lets_go, expected) in [(false, [Some(1), Some(3)]), (true, [Some(3), None])] {
+            let _ = (put(1), inbox.pin(), put(2), put(3), lets_go.then(|| inbox.unpin()));
+            assert_eq!([take(), take()], expected);
+        }
+    }
+}
