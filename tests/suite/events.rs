@@ -339,3 +339,18 @@ fn no_wake_is_lost_on_real_threads_and_every_poll_is_in_a_job() {
         runtime.block_on(task).unwrap();
     }
 }
+
+#[test]
+fn a_claimant_that_locks_again_and_again_does_not_starve_a_waiter() {
+    simulation(2).run(async {
+        let lock: &'static Mutex<()> = Box::leak(Box::default());
+        reader(5).claim(lock, ms(2)).spawn(async {
+            loop {
+                let _guard = lock.lock().await;
+                sleep(ms(1)).await;
+            }
+        });
+        until(10).await;
+        assert!(spawn(timeout(ms(250), async { drop(lock.lock().await) })).await.unwrap().is_ok());
+    });
+}

@@ -125,6 +125,25 @@ fn a_stage_that_is_always_late_but_idle_in_between_does_harm_only_in_its_trials(
 }
 
 #[test]
+fn a_cheap_message_of_a_looser_chain_does_not_show_that_a_stage_has_caught_up() {
+    for phase in phases() {
+        simulation(1).run(async move {
+            bystander(phase, ms(1));
+            let frames = Topic::new("frames");
+            stage("slow", frames.subscribe(2), |cost| cost);
+            let (record, notes) = (Chain::new("record", ms(30)), Chain::new("notes", ms(1000)));
+            every(ms(2), 9999, move |number| match number % 20 {
+                0 => _ = frames.start(&record, now(), 32),
+                19 => _ = frames.start(&notes, now(), 0),
+                _ => {}
+            });
+            pass(4000).await;
+            assert!(harm() <= 5, "{} at {phase:?}", harm());
+        });
+    }
+}
+
+#[test]
 fn a_stage_that_is_late_only_for_being_behind_gets_its_deadlines_back() {
     simulation(1).run(async {
         let (frames, chain) = (Topic::new("frames"), Chain::new("chain", ms(10)));

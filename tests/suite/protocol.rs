@@ -460,3 +460,31 @@ fn a_nest_goes_on_through_futures_that_have_wakers_of_their_own() {
         assert_eq!(ends([three, two]).await, [3, 3]);
     });
 }
+
+#[test]
+fn sequential_code_never_waits_for_a_step_that_it_took_under_another_waker() {
+    use futures::stream::{FuturesUnordered, StreamExt};
+    async fn apart<F: Future>(future: F) -> F::Output {
+        FuturesUnordered::from_iter([future]).next().await.unwrap()
+    }
+    simulation(2).run(async {
+        let (a, b, c, z) = (lock(), lock(), lock(), ms(0));
+        let all = job(None, async move {
+            for declares_again in [true, false] {
+                let _a = a.lock().then(b, z).then(c, z).await;
+                let middle = if declares_again { b.lock().then(c, z) } else { b.lock() };
+                let (_b, _c) = (apart(middle).await, c.lock().await);
+            }
+            let first = a.lock().then(b, z).then(a, z).await;
+            let second = apart(b.lock().then(a, z)).await;
+            drop(first);
+            drop((a.lock().await, second));
+            // A step that is over and done with may be someone else's by now.
+            let _a = a.lock().then(b, z).then(c, z).await;
+            drop(apart(b.lock()).await);
+            let _other = job(None, section(b, 0, 500));
+            let _c = (until(300).await, c.lock().await);
+        });
+        assert_eq!(ends([all]).await, [300]);
+    });
+}

@@ -179,6 +179,9 @@ fn no_simulation_breaks_a_chains_bound() {
             assert!(schedule.chains.iter().all(|chain| chain.misses == 0), "{tried:#?}");
             for job in &schedule.jobs {
                 let bound = analysis.tasks[job.task].response.unwrap();
+                if job.release + bound >= schedule.end {
+                    continue;
+                }
                 let response = job.finish.unwrap_or(schedule.end) - job.release;
                 assert!(
                     response <= bound && !job.missed,

@@ -298,6 +298,36 @@ fn a_feed_gets_through_beside_a_job_that_is_more_urgent_than_its_chain() {
 }
 
 #[test]
+fn a_feed_with_a_backlog_does_not_keep_a_more_urgent_job_waiting() {
+    static CLONES: AtomicUsize = AtomicUsize::new(0);
+    struct Slow;
+    impl Clone for Slow {
+        fn clone(&self) -> Self {
+            CLONES.fetch_add(1, SeqCst);
+            std::thread::sleep(us(50));
+            Self
+        }
+    }
+    let runtime = runtime(1, Preemption::Off);
+    let (_entered, topic) = (runtime.enter(), Topic::new("samples"));
+    let _subscribers = [(); 2].map(|()| topic.subscribe(1).background());
+    let mut feed = topic.feed(&Chain::new("slow", 2 * LONG), 2000);
+    let urgent = presync::spawn_with_deadline(LONG, async move {
+        (0..2000).for_each(|_| assert!(feed.publish(Instant::now(), Slow).is_ok()));
+        // Each turn of the relay begins with at least one message.
+        let mut turns = 0;
+        while turns < 3 && CLONES.load(SeqCst) < 1000 {
+            let before = CLONES.load(SeqCst);
+            let _ = feed.publish(Instant::now(), Slow);
+            presync::checkpoint().await;
+            turns += usize::from(CLONES.load(SeqCst) > before);
+        }
+        CLONES.load(SeqCst)
+    });
+    assert!(runtime.block_on(urgent).unwrap() < 200);
+}
+
+#[test]
 fn a_message_that_stays_in_a_feed_is_a_miss_at_its_deadline() {
     let runtime = runtime(1, Preemption::Off);
     let (_entered, topic, chain) =

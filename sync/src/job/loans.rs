@@ -14,6 +14,8 @@
 //! | `Behind` | the later ones | it ends a message on time and has no other, or for a trial |
 //! | `OnTrial` | each deadline | either of those happens |
 //!
+//! A message that was given longer than the late one counts only if none has been late for that long.
+//!
 //! It may be the later deadlines alone that keep it behind. So now and then, a message that finds it
 //! idle is a trial.
 
@@ -69,6 +71,8 @@ struct State {
     later: Agenda<()>,
     lent: Time,
     pace: Pace,
+    /// When a message last went late, and its length.
+    failed: (Time, Duration),
     /// How many messages have found it idle since it fell behind.
     fresh_starts: u32,
     /// The latest [`Due::length`].
@@ -78,6 +82,8 @@ struct State {
 
 struct Terms {
     waits: Waits,
+    /// The longest [`Due::length`].
+    length: Duration,
     places: SmallVec<[Place; 4]>,
 }
 
@@ -148,6 +154,7 @@ impl Loans {
                 later: Agenda::default(),
                 lent: Time::NEVER,
                 pace: Pace::OnTime,
+                failed: (Time::DAWN, Duration::MAX),
                 fresh_starts: 0,
                 length: Duration::ZERO,
                 reminder: Reminder::new(loans),
@@ -168,11 +175,12 @@ impl Loans {
         effects: &mut Effects,
     ) -> Loan {
         let loan = self.change(effects, |state| {
-            let loan =
-                state.loans.insert(Terms { waits: Waits::ForOthers, places: SmallVec::new() });
+            let (length, places) = (Duration::ZERO, SmallVec::new());
+            let loan = state.loans.insert(Terms { waits: Waits::ForOthers, length, places });
             for Due { deadline, length, lasts } in dues {
                 if !deadline.is_never() && (now < deadline || lasts) {
                     state.length = length;
+                    state.loans[loan].length = length.max(state.loans[loan].length);
                     let later =
                         (!lasts).then(|| state.later.insert(deadline + length, Among::Last, ()));
                     state.enter(lasts, deadline, Entry { loan, later });
@@ -267,6 +275,7 @@ impl Wake for Loans {
                     let loan = state.remove((false, first)).expect("it is there");
                     if state.loans[loan].waits != Waits::ForOthers && state.is_late(loan) {
                         state.pace = Pace::Behind;
+                        state.failed = (now, state.loans[loan].length);
                     }
                 }
             });
@@ -299,8 +308,11 @@ impl Loan {
     pub(crate) fn end(&mut self, effects: &mut Effects) {
         let Some(loans) = self.0.take() else { return };
         loans.change(effects, |state| {
-            if state.loans[self.1].waits == Waits::No && state.own == 1 && !state.is_late(self.1) {
-                (state.pace, state.fresh_starts) = (Pace::OnTime, 0);
+            let Terms { waits, length, .. } = state.loans[self.1];
+            let has_caught_up = waits == Waits::No && state.own == 1 && !state.is_late(self.1);
+            let (at, failed) = state.failed;
+            if has_caught_up && (length <= failed || at + length <= now()) {
+                (state.pace, state.fresh_starts, state.failed.1) = (Pace::OnTime, 0, Duration::MAX);
             }
             state.set_waits(self.1, Waits::ForOthers);
             state.loans.remove(self.1).places.into_iter().for_each(|place| _ = state.remove(place));

@@ -160,6 +160,10 @@ impl<P: Entrant> Arbiter<P> {
         (self.queue.entry(key).standing == Standing::Waiting).then_some(key)
     }
 
+    pub(crate) fn refuses_senior(&self, now: &mut Now) -> bool {
+        self.senior().is_some_and(|key| self.objection(key, now).is_some())
+    }
+
     /// Returns when its patience is over.
     fn deny(&mut self, key: Key, now: Time) -> Time {
         let wait = &mut self.queue.entry_mut(key).wait;

@@ -25,6 +25,9 @@ use crate::time::{Errand, Progress, Time, now};
 /// newer ones cannot replace it. One whose messages are slow to clone goes on under their deadline.
 const PROMPT: Duration = Duration::from_micros(500);
 
+/// One that has not emptied its ring by then is prompt again after this long, so it takes a twentieth.
+const REST: Duration = Duration::from_millis(10);
+
 type Ring<T> = Consumer<(Instant, T)>;
 
 /// What a feed and its relay tell each other beside the ring. Neither orders any other memory.
@@ -48,9 +51,11 @@ struct State<T> {
     /// For the first messages in the ring, so that one that stays there is a miss at its deadline.
     started: VecDeque<Stamp>,
     waker: Option<Waker>,
-    /// Those of the relay's task, and the one that it has now with its first deadline.
+    /// Those of the relay's task, and the one that it has now.
     loans: Option<Arc<Loans>>,
-    loan: Option<(Loan, Time)>,
+    loan: Option<Loan>,
+    /// When it is, or was, due to be prompt. `None` once the ring is empty.
+    prompt: Option<Time>,
 }
 
 /// The timer thread's part.
@@ -59,7 +64,8 @@ struct Summons<T: Clone>(Arc<Relay<T>>);
 impl<T: Clone + Send + 'static> Relay<T> {
     pub(super) fn new(topic: Topic<T>, chain: Chain, ring: Ring<T>, signs: Arc<Signs>) -> Self {
         let started = VecDeque::with_capacity(ring.buffer().capacity());
-        let state = Lock::new(State { ring, started, waker: None, loans: None, loan: None });
+        let state = State { ring, started, waker: None, loans: None, loan: None, prompt: None };
+        let state = Lock::new(state);
         Self { topic, chain, signs, state }
     }
 
@@ -129,7 +135,7 @@ impl<T: Clone> Relay<T> {
             let state = &mut *self.state.lock();
             let old = state.loan.take();
             self.hurry(state, effects);
-            old.into_iter().for_each(|(mut loan, _)| loan.end(effects));
+            old.into_iter().for_each(|mut loan| loan.end(effects));
         });
         true
     }
@@ -148,13 +154,17 @@ impl<T: Clone> Relay<T> {
     /// Makes it urgent if it has messages, and is not so already.
     fn hurry(&self, state: &mut State<T>, effects: &mut Effects) {
         self.start_new(state);
-        let (Some(loans), Some(oldest)) = (&state.loans, state.started.front()) else { return };
+        let (Some(loans), Some(oldest)) = (&state.loans, state.started.front()) else {
+            state.prompt = None;
+            return;
+        };
         let now = now();
-        if state.loan.as_ref().is_none_or(|loan| loan.1 <= now) {
-            let prompt = Due { deadline: now + PROMPT, length: PROMPT, lasts: false };
+        let is_rested = state.prompt.take_if(|prompt| *prompt + REST <= now).is_some();
+        if state.loan.is_none() || is_rested {
+            let deadline = *state.prompt.get_or_insert(now + PROMPT);
+            let prompt = Due { deadline, length: PROMPT, lasts: false };
             let loan = loans.add(oldest.dues().chain([prompt]), Waits::ForOthers, now, effects);
-            let old = state.loan.replace((loan, prompt.deadline));
-            old.into_iter().for_each(|(mut loan, _)| loan.end(effects));
+            state.loan.replace(loan).into_iter().for_each(|mut old| old.end(effects));
         }
     }
 }

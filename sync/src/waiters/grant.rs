@@ -61,8 +61,11 @@ impl Operation<'_> {
         forced: bool,
     ) -> Ticket {
         // A claimant that finds the lock free has passed nobody: it has only ended a gap.
-        let claimed =
-            self.answer_claims(&who, branch) || self.state.arbiter.expects_event_of(who.task.0);
+        // A claim for an event never ends, so it makes gaps only for a request that it refuses.
+        let mut claimed = self.answer_claims(&who, branch);
+        if self.state.arbiter.expects_event_of(who.task.0) {
+            claimed = self.state.arbiter.refuses_senior(&mut self.now);
+        }
         let ends_gap = claimed && self.state.holdings.is_empty();
         if !ends_gap && terms.permits > 0 {
             self.state.arbiter.note_grant(urgency, asked.at, &mut self.now);

@@ -3,9 +3,11 @@
 //! A request with a nest is polled under the graph lock, so that two of them cannot each find the
 //! other's first lock free.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Duration;
+
+use smallvec::SmallVec;
 
 use super::claim::Purpose;
 use super::{Claim, Claimable, Core, Operation, Requester, State, Step, Terms};
@@ -64,6 +66,19 @@ impl Nest {
         self.rest.lock().steps.iter().any(|step| step.0.is(&lock.core))
     }
 
+    fn visit(&self, core: &Arc<Core>) {
+        let visited = &mut self.rest.lock().visited;
+        if !visited.iter().any(|known| Arc::ptr_eq(known, core)) {
+            visited.push(Arc::clone(core));
+        }
+    }
+
+    /// Whether it holds the lock, and is to take it once more.
+    fn retakes(&self, lock: &Claimable) -> bool {
+        let is_a_guests = self.rest.lock().has_visited(lock);
+        lock.core.occupant() == Some(self.occupant) && self.wants(lock) && !is_a_guests
+    }
+
     /// Has its whole length learned, for the request that began it at `at`.
     pub(super) fn outlives_first(&self, core: &Arc<Core>, who: &Requester, at: Time, forced: bool) {
         let (core, caller, task) = (Arc::clone(core), who.caller(), who.task.0);
@@ -86,9 +101,18 @@ impl Drop for Nest {
 struct Rest {
     /// Each lock still to be taken, and the earliest time at which it will be asked for.
     steps: Vec<(Claimable, Time)>,
+    /// Those that another branch of its task has taken, maybe for it. It shows that they were for
+    /// it by asking for a later one.
+    visited: Vec<Arc<Core>>,
     tolerance: Duration,
     _claims: Vec<Claim>,
     stand_in: Option<Arc<Job>>,
+}
+
+impl Rest {
+    fn has_visited(&self, lock: &Claimable) -> bool {
+        self.visited.iter().any(|core| lock.is(core))
+    }
 }
 
 /// One request's part in a nest.
@@ -100,6 +124,8 @@ pub(crate) struct Plan {
     /// The nest is another branch's. This request may be a part of it or not, so it obeys rule 1 and
     /// leaves the nest as it is.
     is_guest: bool,
+    /// The nests of other branches that still want this lock.
+    hosts: Vec<Weak<Nest>>,
     pub(super) tolerance: Duration,
     /// Outside any job: the job that the nest runs as, so that its later requests inherit.
     pub stand_in: Option<Arc<Job>>,
@@ -127,10 +153,14 @@ impl Plan {
         branch: Branch,
     ) -> (Option<Arc<Self>>, Time) {
         let own = core.own_claims(who, branch);
-        // What declares a nest of its own needs none of another branch's.
-        let nests = if own.of_branch || terms.nest().is_empty() { &own.nests[..] } else { &[] };
-        let is_guest = !nests.is_empty() && !own.of_branch;
-        (Self::new(core, who, terms, nests, branch, is_guest), own.urgency)
+        let declared = terms.nest();
+        // What declares a nest of its own needs none of another branch's, unless it would wait for it.
+        let is_inside = |nest: &&Arc<Nest>| {
+            own.of_branch || declared.is_empty() || declared.iter().any(|it| nest.retakes(&it.0))
+        };
+        let nests: SmallVec<[Arc<Nest>; 2]> = own.nests.iter().filter(is_inside).cloned().collect();
+        let hosts = own.nests.iter().filter(|_| !own.of_branch).map(Arc::downgrade).collect();
+        (Self::new(core, who, terms, &nests, branch, hosts), own.urgency)
     }
 
     /// The plan of a request that declares a nest, or continues one of `nests`, or both.
@@ -140,12 +170,13 @@ impl Plan {
         terms: &Terms,
         nests: &[Arc<Nest>],
         branch: Branch,
-        is_guest: bool,
+        hosts: Vec<Weak<Nest>>,
     ) -> Option<Arc<Self>> {
         let declared = terms.nest();
         // A request that declares locks which the nest did not foresee starts another.
         let begun =
             nests.first().filter(|nest| declared.iter().all(|(lock, _)| nest.wants(lock))).cloned();
+        let is_guest = begun.is_some() && !hosts.is_empty();
         let mut steps: Vec<(Claimable, Earliest)> = declared
             .iter()
             .map(|(lock, after)| (lock.clone(), Earliest::AfterGrant(*after)))
@@ -156,7 +187,10 @@ impl Plan {
             tolerance = tolerance.or(Some(rest.tolerance));
             if steps.is_empty() {
                 let this = rest.steps.iter().position(|step| step.0.is(core));
-                let left = rest.steps.iter().enumerate().filter(|(at, _)| Some(*at) != this);
+                let left = rest.steps.iter().enumerate().filter(|(at, (lock, _))| {
+                    let was_taken = Some(*at) < this && rest.has_visited(lock);
+                    Some(*at) != this && !was_taken
+                });
                 steps.extend(left.map(|(_, (lock, at))| (lock.clone(), Earliest::At(*at))));
             }
         } else if steps.is_empty() {
@@ -184,6 +218,7 @@ impl Plan {
             stand_in,
             begins: begun.is_none(),
             is_guest,
+            hosts,
             nest: begun.unwrap_or_else(|| Nest::new(who, branch)),
             tolerance,
             steps,
@@ -217,8 +252,15 @@ impl Plan {
         effects: &mut Effects,
     ) {
         match *step {
-            Step::Granted(_) if self.is_guest => {}
-            Step::Granted(_) => self.advance(who, branch, effects),
+            Step::Granted(_) => {
+                for host in self.hosts.iter().filter_map(Weak::upgrade) {
+                    host.visit(core);
+                    effects.drop_later(host);
+                }
+                if !self.is_guest {
+                    self.advance(who, branch, effects);
+                }
+            }
             Step::Waiting(key) => {
                 let horizon = core.operate_in(None, effects, |lock| {
                     let missing = lock.state.arbiter.party_mut(key).shadows()?.is_empty();
@@ -272,6 +314,7 @@ impl Plan {
         let claims = distinct(steps.iter().map(|step| &step.0)).into_iter().map(stake).collect();
         let rest = Rest {
             steps,
+            visited: Vec::new(),
             tolerance: self.tolerance,
             _claims: claims,
             stand_in: self.stand_in.clone(),
