@@ -259,6 +259,6 @@ fn a_hold_that_fits_no_gap_starves_unless_the_set_has_a_patience() {
     let patient = format!(r#"{{"patience": "30ms", {tasks}}}"#);
     let finish = |set: &str| presync("simulate - --json", set).json()["jobs"][0]["finish"].as_u64();
     assert_eq!([finish(&format!("{{{tasks}}}")), finish(&patient)], [None, Some(56)]);
-    assert!(presync("analyze -", &patient).out.contains("have a patience"));
+    assert!(presync("analyze -", &patient).status == 1);
     assert!(presync("simulate -", patient.replace("30ms", "0ms")).error.contains("patience"));
 }

@@ -195,3 +195,69 @@ fn a_certain_miss_is_told_from_the_lack_of_a_proof() {
         assert!(analysis.reason.as_ref().unwrap().contains(reason), "{:?}", analysis.reason);
     }
 }
+
+/// Three short jobs can keep two processors for a tick and a half, and `j` can spare one tick.
+fn three_short_jobs(third: Vec<Step>) -> Vec<Task> {
+    let run = |length: u64| vec![Step::Run(ms(length))];
+    let due = |(name, deadline, steps): (&str, u64, Vec<Step>)| {
+        let mut task: Task = user(name, 20, steps);
+        task.deadline = ms(deadline);
+        task
+    };
+    [("a", 4, run(1)), ("b", 5, run(1)), ("c", 4, third), ("j", 11, run(10))].map(due).to_vec()
+}
+
+fn misses(processors: usize, tasks: Vec<Task>) -> bool {
+    let mut options = presync::sim::Options::default();
+    options.until = Some(ms(200));
+    presync::sim::simulate(&TaskSet::new(processors, tasks), &options).unwrap().misses() > 0
+}
+
+#[test]
+fn a_proof_covers_a_sleep_that_ends_half_a_tick_early() {
+    let sleeping = |length: Duration| three_short_jobs(vec![Step::Sleep(length), Step::Run(ms(1))]);
+    assert!(!misses(2, sleeping(ms(1))) && misses(2, sleeping(us(500))));
+    assert!(!verdict(2, sleeping(ms(1))).schedulable);
+}
+
+#[test]
+fn a_proof_that_needs_releases_on_a_grid_says_so() {
+    let mut tasks: Vec<Task> = three_short_jobs(vec![Step::Run(ms(1))]);
+    let on_grid: Analysis = verdict(2, tasks.clone());
+    assert_eq!((on_grid.schedulable, on_grid.release_grid), (true, Some(ms(1))));
+    tasks[2].offset = us(500);
+    assert!(misses(2, tasks.clone()) && !verdict(2, tasks.clone()).schedulable);
+    (tasks[2].offset, tasks[3].deadline) = (ms(0), ms(12));
+    let anywhere: Analysis = verdict(2, tasks);
+    assert_eq!((anywhere.tasks[3].response, anywhere.release_grid), (Some(us(11_500)), None));
+}
+
+#[test]
+fn a_deadline_beyond_the_period_has_a_bound_unless_its_task_locks() {
+    let with = |processors: usize, steps: Vec<Step>| {
+        let mut late: Task = user("late", 10, steps);
+        late.deadline = ms(25);
+        let tasks = vec![user("a", 20, section("R", 2)), user("b", 30, section("R", 3)), late];
+        verdict(processors, tasks)
+    };
+    assert!(with(1, vec![Step::Run(ms(5))]).schedulable);
+    assert!(!with(1, vec![Step::Run(us(8500))]).schedulable);
+    assert!(with(2, vec![Step::Run(ms(3))]).tasks[2].response.unwrap() <= ms(10));
+    assert!(with(2, section("R", 1)).reason.unwrap().contains("deadline beyond its period"));
+}
+
+#[test]
+fn a_patience_costs_nothing_unless_it_can_run_out() {
+    let with = |patience: Option<u64>, deadline: u64| {
+        let mut control =
+            user("control", 10, [section("state", 1), vec![Step::Run(ms(1))]].concat());
+        (control.deadline, control.tolerance, control.announce) = (ms(deadline), Some(ms(1)), true);
+        let mut set = TaskSet::new(2, vec![control, user("logger", 50, section("state", 6))]);
+        set.patience = patience.map(ms);
+        analyze(&set, &Options::default()).unwrap()
+    };
+    assert!(with(None, 3).schedulable);
+    assert_eq!(with(Some(100), 3), with(None, 3));
+    assert!(with(Some(1), 3).reason.unwrap().contains("patience"));
+    assert_eq!(with(Some(1), 9).tasks[0].response, Some(ms(8)));
+}

@@ -8,7 +8,8 @@ use std::time::Duration;
 use presync_sync::__host::{Lock, Site};
 use slab::Slab;
 
-use super::report::prove;
+use super::effort::Effort;
+use super::report::{Options, prove};
 use crate::taskset::{Task, TaskSet};
 
 /// A task was not admitted. The message says why.
@@ -73,7 +74,7 @@ impl Admitted {
             tasks.push(task.clone());
             // Releases can come at any instant.
             let set = TaskSet { tick: Duration::from_nanos(1), ..TaskSet::new(processors, tasks) };
-            prove(&set).map_err(|why| {
+            prove(&set, &Options::default(), &Effort::new()).map_err(|why| {
                 AdmissionError(format!("beside the {others} already admitted, {why}"))
             })?;
             let mut admitted = self.0.lock();

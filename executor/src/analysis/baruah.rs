@@ -5,9 +5,12 @@
 
 use num_bigint::BigInt;
 
-use super::sporadic::{Effort, Fraction, GaveUp, LONGEST_INTERVAL, Sporadic, Verdict};
+use super::effort::{Effort, GaveUp, Verdict};
+use super::sporadic::{Fraction, LONGEST_INTERVAL, Sporadic};
 
 pub(super) fn test(tasks: &[Sporadic], processors: i128, effort: &Effort) -> Verdict {
+    // For the exact sums.
+    effort.spend_steps(tasks.len() * tasks.len())?;
     let utilisation = Fraction::utilisation(tasks);
     let spare = utilisation.short_of(processors);
     if spare <= BigInt::ZERO {
@@ -23,7 +26,7 @@ pub(super) fn test(tasks: &[Sporadic], processors: i128, effort: &Effort) -> Ver
         // Demand steps up only at deadlines.
         let mut interval = task.deadline;
         while interval <= longest {
-            effort.spend(tasks)?;
+            effort.spend_steps(4 * tasks.len() + 4)?;
             if !survives(tasks, index, interval, processors, &mut scratch) {
                 return Ok(false);
             }

@@ -21,12 +21,14 @@ pub(crate) mod admission;
 mod baruah;
 mod bcl;
 mod density;
+mod effort;
 mod locks;
 mod obstacle;
 mod problem;
 mod qpa;
 mod report;
 mod rta;
+mod runner;
 mod sporadic;
 
 pub use admission::{Admissible, AdmissionError};

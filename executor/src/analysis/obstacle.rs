@@ -5,7 +5,7 @@ use std::time::Duration;
 use num_bigint::BigInt;
 
 use super::locks::{Bound, Cause};
-use super::sporadic::{Fraction, Sporadic};
+use super::sporadic::{Fraction, Sporadic, sum_is_within, time};
 use crate::taskset::{Step, TaskSet};
 
 /// What makes some job miss, whatever the schedule. Overheads are bounds, so they play no part.
@@ -29,15 +29,27 @@ pub(super) fn certain_miss(set: &TaskSet, processors: usize) -> Option<String> {
     overload(&running, processors, "")
 }
 
-/// The utilisation, if it is more than the processors give.
-pub(super) fn excess_load(tasks: &[Sporadic], processors: usize) -> Option<Fraction> {
-    Some(Fraction::utilisation(tasks))
-        .filter(|load| load.short_of(processors as i128) < BigInt::ZERO)
+/// Whether the utilisation is more than the processors give.
+pub(super) fn is_overloaded(tasks: &[Sporadic], processors: usize) -> bool {
+    !sum_is_within(tasks.iter().map(|task| (task.wcet, task.period)), processors as i128)
 }
 
 /// The same, in words.
 pub(super) fn overload(tasks: &[Sporadic], processors: usize, counting: &str) -> Option<String> {
-    let Fraction { above, below } = excess_load(tasks, processors)?;
+    if !is_overloaded(tasks, processors) {
+        return None;
+    }
+    let roughly: f64 = tasks.iter().map(|task| task.wcet as f64 / task.period as f64).sum();
+    let load: String = match roughly > processors as f64 + 0.001 {
+        true => format!("{roughly:.3}"),
+        false => barely_more(Fraction::utilisation(tasks), processors),
+    };
+    Some(format!(
+        "the utilisation{counting} is {load}, more than the {processors} that the processors give"
+    ))
+}
+
+fn barely_more(Fraction { above, below }: Fraction, processors: usize) -> String {
     // With as many digits as it takes to show the excess.
     let (digits, rounded) = (3..)
         .map(|digits: u32| (digits, BigInt::from(10).pow(digits)))
@@ -46,23 +58,20 @@ pub(super) fn overload(tasks: &[Sporadic], processors: usize, counting: &str) ->
         .map(|(digits, rounded, _): (u32, BigInt, BigInt)| (digits as usize, rounded.to_string()))
         .expect("it ends at 40");
     let (whole, fraction) = rounded.split_at(rounded.len() - digits);
-    Some(format!(
-        "the utilisation{counting} is {whole}.{fraction}, more than the {processors} that the processors give"
-    ))
+    format!("{whole}.{fraction}")
 }
 
-/// The names and units that reasons are given in.
+/// The names that reasons are given in.
 pub(super) struct Terms<'a> {
     pub set: &'a TaskSet,
     pub locks: &'a [String],
-    pub time: &'a dyn Fn(i128) -> Duration,
 }
 
 impl Terms<'_> {
     /// Says what a job of task `index` needs, what may delay it, and what most of that is for.
     pub(super) fn describe(&self, index: usize, task: Sporadic, delay: Bound) -> String {
         let name = |task: usize| &self.set.tasks[task].name;
-        let (time, limit) = (self.time, task.deadline.min(task.period));
+        let limit: i128 = task.deadline.min(task.period);
         let needs =
             format!("task {:?} needs {:?} of its {:?}", name(index), time(task.wcet), time(limit));
         let Some(largest) = delay.largest else { return needs };
@@ -73,6 +82,7 @@ impl Terms<'_> {
             Cause::Inherited { task } => {
                 format!("task {:?} running on an inherited deadline", name(task))
             }
+            Cause::Crowd => "other tasks' locks".into(),
             Cause::Processors => "a processor".into(),
         };
         // Bounds are not worked out far beyond the deadline.

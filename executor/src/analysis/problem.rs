@@ -2,19 +2,22 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::from_nanos;
-
+use super::effort::Effort;
 use super::locks::response::{self, Responses};
-use super::locks::{Bound, Locks};
-use super::obstacle::{Terms, certain_miss, excess_load, overload};
-use super::sporadic::{Effort, ONCE, Sporadic, Verdict};
-use super::{Options, Tests, baruah, bcl, density, qpa, rta};
+use super::locks::{Bound, Locks, Order};
+use super::obstacle::{Terms, certain_miss, is_overloaded, overload};
+use super::runner::{Depth, Runner};
+use super::sporadic::{ONCE, Sporadic, Wanted, nanos, time};
+use super::{Options, Tests, qpa};
 use crate::taskset::plan::{Action, Plan, PlannedTask, unit};
 use crate::taskset::{InvalidTaskSet, Step, TaskSet};
 
+/// Its times are in nanoseconds, so a step may end, and a job be released, at any instant.
 pub(super) struct Problem<'a> {
     set: &'a TaskSet,
-    unit: u128,
+    /// What all its times are multiples of, if its jobs only run. Such jobs end no later when others
+    /// run for less, so releases on this grid are all that a proof in these units has to assume.
+    grid: Option<i128>,
     /// With sleeps and overheads counted as run time, and without blocking.
     pub tasks: Vec<Sporadic>,
     pub utilisation: f64,
@@ -26,17 +29,13 @@ pub(super) struct Problem<'a> {
     has_overhead: bool,
 }
 
-#[derive(Clone, Copy)]
-pub(super) enum Depth<'a> {
-    EveryTest,
-    FirstProof(&'a Effort),
-}
-
 #[derive(Default)]
 pub(super) struct Answer {
     pub tests: Tests,
     pub blocking: Vec<i128>,
     pub slack: Vec<i128>,
+    /// The grid of releases, if the proof needs one.
+    pub grid: Option<i128>,
     /// What to say if no test proves the set.
     pub obstacle: Option<String>,
     /// The obstacle is a certain miss.
@@ -46,8 +45,8 @@ pub(super) struct Answer {
 impl<'a> Problem<'a> {
     pub(super) fn new(set: &'a TaskSet, options: &Options) -> Result<Self, InvalidTaskSet> {
         let mut plan = Plan::new(set)?;
-        for (name, time) in [("overhead", options.overhead), ("order lag", options.order_lag)] {
-            if time > Duration::from_secs(3600) {
+        for (name, length) in [("overhead", options.overhead), ("order lag", options.order_lag)] {
+            if length > Duration::from_secs(3600) {
                 return Err(InvalidTaskSet::of_set(format!(
                     "the {name} is beyond the limit of an hour"
                 )));
@@ -64,15 +63,13 @@ impl<'a> Problem<'a> {
                 overrun = excess.fold(overrun, Duration::max);
             }
         }
-        let unit = unit(set, overhead);
-        let units = |time: Duration| (time.as_nanos() / unit) as i128;
         let (mut tasks, mut utilisation, mut waits) = (Vec::new(), 0.0, false);
         for task in &plan.tasks {
             let (mut running, mut wcet) = (Duration::ZERO, 0);
             for action in &task.actions {
                 running += if let Action::Run(length) = action { *length } else { Duration::ZERO };
                 wcet += if let Action::Run(length) | Action::Sleep(length) = action {
-                    units(*length)
+                    nanos(*length)
                 } else {
                     0
                 };
@@ -84,82 +81,105 @@ impl<'a> Problem<'a> {
             utilisation += task.period.map_or(0.0, |period| running.div_duration_f64(period));
             tasks.push(Sporadic {
                 wcet,
-                deadline: units(task.deadline),
-                period: task.period.map_or(ONCE, units),
+                deadline: nanos(task.deadline),
+                period: task.period.map_or(ONCE, nanos),
             });
         }
         let joiner = set
             .tasks
             .iter()
             .find(|task| task.steps.iter().any(|step| matches!(step, Step::Join(_))));
-        let overlapping =
-            set.tasks.iter().find(|task| task.period.is_some_and(|period| task.deadline > period));
-        let locks = match (joiner, overlapping.filter(|_| waits)) {
+        let overlapping = set.tasks.iter().find(|task| {
+            task.period.is_some_and(|period| task.deadline > period)
+                && task.steps.iter().any(|step| matches!(step, Step::Lock(_)))
+        });
+        let locks = match (joiner, overlapping) {
             (Some(task), _) => Err(format!(
                 "task {:?} joins another, and there is no sound bound for that wait",
                 task.name
             )),
             (_, Some(task)) => Err(format!(
-                "task {:?} has a deadline beyond its period, for which there is no sound bound with locks or sleeps",
+                "task {:?} takes a lock and has a deadline beyond its period, for which there is no sound bound",
                 task.name
             )),
-            _ if set.patience.is_some() && !plan.locks.is_empty() => {
-                Err("its locks have a patience, for which there is no sound bound".into())
-            }
-            _ => Ok(Locks::new(&plan, units(overrun), units)),
+            _ => Ok(Locks::new(&plan, nanos(overrun))),
         };
+        let grid: Option<i128> =
+            Some(unit(set, overhead) as i128).filter(|&grid| grid > 1 && !waits);
         let (lock_names, has_overhead) = (plan.locks, !overhead.is_zero());
-        Ok(Self { set, unit, tasks, utilisation, locks, lock_names, waits, has_overhead })
-    }
-
-    pub(super) fn time(&self, units: i128) -> Duration {
-        from_nanos(units as u128 * self.unit)
+        Ok(Self { set, grid, tasks, utilisation, locks, lock_names, waits, has_overhead })
     }
 
     pub(super) fn solve(&self, processors: usize, depth: Depth<'_>) -> Answer {
-        let miss = certain_miss(self.set, processors);
-        let locks = match &self.locks {
-            Ok(locks) => locks,
-            Err(why) => {
-                let (refuted, obstacle) = (miss.is_some(), miss.or_else(|| Some(why.clone())));
+        let miss: Option<String> = certain_miss(self.set, processors);
+        let locks: &Locks = match (&self.locks, depth, &miss) {
+            (Ok(locks), Depth::EveryTest, _) | (Ok(locks), _, None) => locks,
+            (locks, ..) => {
+                let (refuted, obstacle) =
+                    (miss.is_some(), miss.or_else(|| locks.as_ref().err().cloned()));
                 return Answer { obstacle, refuted, ..Answer::default() };
             }
         };
-        let blocking: Vec<Bound> = (0..self.tasks.len())
-            .map(|task| locks.blocking(&self.tasks, task, processors))
-            .collect();
+        let wanted: Wanted = match depth {
+            Depth::FirstProof(_) if !locks.depend_on_patience() => Wanted::Proof,
+            _ => Wanted::Bounds,
+        };
+        let solve = |order: Order, wanted: Wanted| {
+            self.solve_in(order, locks, Runner::new(processors, depth, wanted), miss.clone())
+        };
+        let answer: Answer = solve(Order::ByRules, wanted);
+        let proved: Option<&Answer> = Some(&answer).filter(|answer| answer.tests.prove());
+        let Some(task) = proved.and_then(|it| locks.impatient_task(&self.tasks, &it.slack)) else {
+            return answer;
+        };
+        let mut answer: Answer = solve(Order::Any, wanted);
+        if let Some(obstacle) = &mut answer.obstacle {
+            let name: &str = &self.set.tasks[task].name;
+            *obstacle = format!(
+                "patience may let task {name:?} take a lock out of turn, and then {obstacle}"
+            );
+        }
+        answer
+    }
+
+    fn solve_in(
+        &self,
+        order: Order,
+        locks: &Locks,
+        mut run: Runner<'_>,
+        miss: Option<String>,
+    ) -> Answer {
+        let processors: usize = run.processors;
+        let blocking: Vec<Bound> =
+            run.with_effort(|effort| locks.blocking(&self.tasks, processors, order, effort));
         // Anything from the whole deadline up fails alike.
         let inflate = |(task, blocking): (&Sporadic, &Bound)| Sporadic {
             wcet: task.wcet + blocking.total.min(task.deadline),
             ..*task
         };
         let tasks: Vec<Sporadic> = self.tasks.iter().zip(&blocking).map(inflate).collect();
-        let (m, constrained) =
-            (processors as i128, tasks.iter().all(|task| task.deadline <= task.period));
-        let mut run =
-            Runner { depth, feasible: fits(&tasks, processors), proved: false, gave_up: false };
-        let mut slack = vec![0; tasks.len()];
-        let mut tests = Tests {
-            gfb: run.test(true, |_| Ok(density::test(&tasks, m))),
-            qpa: run.test(processors == 1, |effort| qpa::test(&tasks, effort)),
-            bcl: run.test(constrained, |_| Ok(bcl::test(&tasks, m))),
-            bcl_iterative: run.test(constrained, |effort| bcl::iterative(&tasks, m, effort)),
-            rta: run.test(constrained, |effort| {
-                let verdict;
-                (verdict, slack) = rta::test(&tasks, m, effort);
-                verdict
-            }),
-            baruah: run.test(constrained, |effort| baruah::test(&tasks, m, effort)),
-            rta_locks: None,
-        };
+        run.feasible = each_fits(&tasks) && !is_overloaded(&tasks, processors);
+        let (mut tests, mut slack): (Tests, Vec<i128>) =
+            run.independent(&tasks, 1, Tests::default());
+        let mut grid: Option<i128> = None;
+        if let Some(unit) = self.grid {
+            let (at_any_instant, on_grid): (bool, Vec<i128>);
+            (at_any_instant, (tests, on_grid)) = (run.proved, run.independent(&tasks, unit, tests));
+            if run.proved && !at_any_instant {
+                (grid, slack) = (Some(unit), on_grid);
+            }
+        }
 
         let (inflation_proves, mut delays) = (run.proved, None);
-        run.feasible = self.tasks.iter().all(|task| task.wcet <= task.deadline) && miss.is_none();
+        run.feasible = each_fits(&self.tasks) && miss.is_none();
         // Without waits it would repeat `rta`, but it also says what is in the way.
-        let wanted = self.waits || (!run.proved && matches!(depth, Depth::EveryTest));
-        if let Some(flat) = locks.flat.as_ref().filter(|_| constrained && wanted) {
+        let explains: bool =
+            !run.proved && matches!(run.depth, Depth::EveryTest) && tests.rta.is_some();
+        if let Some(flat) = locks.flat.as_ref().filter(|_| self.waits || explains) {
+            let wanted: Wanted = run.wanted;
             let answer = run.test(true, |effort| {
-                let found: Responses = response::test(flat, &self.tasks, processors, effort);
+                let found: Responses =
+                    response::test(flat, &self.tasks, processors, order, wanted, effort);
                 slack
                     .iter_mut()
                     .zip(found.slack)
@@ -176,6 +196,7 @@ impl<'a> Problem<'a> {
             tests,
             blocking: reported.iter().map(|bound| bound.for_locks).collect(),
             slack,
+            grid,
             ..Answer::default()
         };
         if !run.proved {
@@ -212,8 +233,8 @@ impl<'a> Problem<'a> {
         let (most, _) = demands.clone().enumerate().max_by_key(|&(_, demand)| demand)?;
         Some(format!(
             "the jobs that are due within {:?} of the start need {:?}, the largest part of it for task {:?}",
-            self.time(interval),
-            self.time(demands.sum()),
+            time(interval),
+            time(demands.sum()),
             self.set.tasks[most].name
         ))
     }
@@ -228,19 +249,23 @@ impl<'a> Problem<'a> {
         let at = (0..self.tasks.len())
             .max_by(|a, b| strain(a).total_cmp(&strain(b)))
             .expect("there is a task");
-        let terms =
-            Terms { set: self.set, locks: &self.lock_names, time: &|units| self.time(units) };
+        let terms = Terms { set: self.set, locks: &self.lock_names };
         terms.describe(at, self.tasks[at], delays[at])
     }
 
     /// A proof for m does not imply one for m + 1, so small counts are all tried before bisecting.
-    pub(super) fn fewest_processors(&self) -> Option<usize> {
+    pub(super) fn fewest_processors(&self, proved: bool) -> Option<usize> {
         const TRIED_IN_TURN: usize = 24;
-        let effort = Effort::new();
-        let enough =
-            |processors: usize| self.solve(processors, Depth::FirstProof(&effort)).tests.prove();
-        let (least, most) =
-            ((self.utilisation as usize).max(1), self.tasks.len().max(self.set.processors));
+        let (effort, given): (Effort, usize) =
+            (Effort::of(Effort::SECOND / 2), self.set.processors);
+        let enough = |processors: usize| match processors == given {
+            true => proved,
+            false => effort.attempt(Effort::SECOND / 8, |effort| {
+                self.solve(processors, Depth::FirstProof(effort)).tests.prove()
+            }),
+        };
+        let least: usize = (self.utilisation as usize).max(1);
+        let most: usize = if proved { given } else { self.tasks.len().max(given) };
         let bisected =
             if self.tasks.len() > 256 { least } else { least.saturating_add(TRIED_IN_TURN) };
         (least..bisected.min(most + 1)).find(|&processors| enough(processors)).or_else(|| {
@@ -250,33 +275,9 @@ impl<'a> Problem<'a> {
     }
 }
 
-/// Whether the tests for independent tasks have a chance. They take this for granted.
-fn fits(tasks: &[Sporadic], processors: usize) -> bool {
+/// The tests take this for granted.
+fn each_fits(tasks: &[Sporadic]) -> bool {
     tasks.iter().all(|task| task.wcet <= task.deadline.min(task.period))
-        && excess_load(tasks, processors).is_none()
-}
-
-/// Runs tests to the depth that is wanted, and keeps track of how they went.
-struct Runner<'a> {
-    depth: Depth<'a>,
-    feasible: bool,
-    proved: bool,
-    gave_up: bool,
-}
-
-impl Runner<'_> {
-    fn test(&mut self, applies: bool, test: impl FnOnce(&Effort) -> Verdict) -> Option<bool> {
-        let verdict = match self.depth {
-            _ if !applies => return None,
-            _ if !self.feasible => Ok(false),
-            Depth::EveryTest => test(&Effort::new()),
-            Depth::FirstProof(_) if self.proved => return None,
-            Depth::FirstProof(effort) => test(effort),
-        };
-        self.proved |= matches!(verdict, Ok(true));
-        self.gave_up |= verdict.is_err();
-        Some(verdict.unwrap_or(false))
-    }
 }
 
 /// The times that rule 2 takes on trust: each hold, and the time up to each request.

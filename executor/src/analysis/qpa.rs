@@ -2,7 +2,8 @@
 
 use num_bigint::BigInt;
 
-use super::sporadic::{Effort, Fraction, GaveUp, LONGEST_INTERVAL, Sporadic, Verdict};
+use super::effort::{Effort, GaveUp, Verdict};
+use super::sporadic::{Fraction, LONGEST_INTERVAL, Sporadic};
 
 pub(super) fn test(tasks: &[Sporadic], effort: &Effort) -> Verdict {
     Ok(overloaded(tasks, effort)?.is_none())
@@ -29,6 +30,8 @@ pub(super) fn overloaded(tasks: &[Sporadic], effort: &Effort) -> Result<Option<i
 
 /// An overload shows by the end of the first busy period, and by where linear demand falls behind.
 fn longest_interval(tasks: &[Sporadic], effort: &Effort) -> Result<i128, GaveUp> {
+    // For the exact sums.
+    effort.spend_steps(tasks.len() * tasks.len())?;
     let spare = Fraction::utilisation(tasks).short_of(1);
     let linear =
         (spare > BigInt::ZERO).then(|| i128::try_from(Fraction::backlog(tasks) / spare + 1));

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use super::problem::{Depth, Problem};
-use super::sporadic::Effort;
+use super::effort::Effort;
+use super::problem::Problem;
+use super::runner::Depth;
+use super::sporadic::time;
 use crate::scheduler::ORDER_LAG;
 use crate::taskset::{InvalidTaskSet, TaskSet};
 
@@ -44,6 +46,9 @@ pub struct Analysis {
     pub utilisation: f64,
     /// The fewest processors found to be provably enough.
     pub min_processors: Option<usize>,
+    /// `Some` if the proof holds only for releases on multiples of this time, as the set's own are.
+    /// Otherwise they may come at any instant.
+    pub release_grid: Option<Duration>,
 }
 
 /// `true` is a proof, `false` is none, and `None` means that the test does not apply.
@@ -101,7 +106,6 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
     let problem = Problem::new(set, options)?;
     let answer = problem.solve(set.processors, Depth::EveryTest);
     let schedulable = answer.tests.prove();
-    let time = |units: i128| problem.time(units);
     let bounds = problem.tasks.iter().enumerate().map(|(at, task)| TaskBounds {
         demand: time(task.wcet),
         blocking: answer
@@ -117,14 +121,15 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
         tests: answer.tests,
         tasks: bounds.collect(),
         utilisation: problem.utilisation,
-        min_processors: problem.fewest_processors(),
+        min_processors: problem.fewest_processors(schedulable),
+        release_grid: answer.grid.map(time),
         reason: answer.obstacle,
     })
 }
 
 /// `Ok` if some test proves the set, or else why none does.
-pub(super) fn prove(set: &TaskSet) -> Result<(), String> {
-    let problem = Problem::new(set, &Options::default()).map_err(|invalid| invalid.to_string())?;
-    let answer = problem.solve(set.processors, Depth::FirstProof(&Effort::new()));
+pub(super) fn prove(set: &TaskSet, options: &Options, effort: &Effort) -> Result<(), String> {
+    let problem = Problem::new(set, options).map_err(|invalid| invalid.to_string())?;
+    let answer = problem.solve(set.processors, Depth::FirstProof(effort));
     answer.obstacle.map_or(Ok(()), Err)
 }

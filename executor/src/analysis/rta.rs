@@ -1,10 +1,16 @@
 //! Bertogna and Cirinei's response-time analysis.
 
-use super::sporadic::{Effort, GaveUp, Sporadic, Verdict, others, refine_slack};
+use super::effort::{Effort, GaveUp, Verdict};
+use super::sporadic::{Sporadic, Wanted, others, refine_slack};
 
 /// Also gives each task's slack, which holds if any test proves the set.
-pub(super) fn test(tasks: &[Sporadic], processors: i128, effort: &Effort) -> (Verdict, Vec<i128>) {
-    refine_slack(tasks.len(), |index, slack| {
+pub(super) fn test(
+    tasks: &[Sporadic],
+    processors: i128,
+    wanted: Wanted,
+    effort: &Effort,
+) -> (Verdict, Vec<i128>) {
+    refine_slack(tasks, wanted, |index, slack| {
         Ok(response(tasks, index, slack, processors, effort)?
             .map(|response| tasks[index].deadline - response))
     })
@@ -21,7 +27,7 @@ fn response(
     let task = tasks[index];
     let (mut response, mut rises) = (task.wcet, Vec::new());
     while response <= task.deadline {
-        effort.spend(tasks)?;
+        effort.spend_steps(2 * tasks.len() + 4)?;
         rises.clear();
         let mut total = 0;
         for (at, other) in others(tasks, index) {

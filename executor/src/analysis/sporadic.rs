@@ -1,18 +1,28 @@
 //! The task model of the tests, and the functions that several of them share.
 //!
-//! Times are whole units below 2^60 and there are at most 2^12 tasks, so `i128` has room for
+//! Times are whole nanoseconds, or steps of a grid, below 2^60 and there are at most 2^12 tasks, so `i128` has room for
 //! their sums and products. Sums of fractions are kept exact with big integers.
 
-use std::cell::Cell;
+use std::time::Duration;
 
 use num_bigint::BigInt;
+use presync_sync::__host::from_nanos;
 
+use super::effort::{GaveUp, Verdict};
 use crate::taskset::plan::gcd;
 
 /// Stands for the period of a task with one job: longer than any interval that is examined.
 pub(super) const ONCE: i128 = 1 << 100;
 /// No test examines an interval longer than this.
 pub(super) const LONGEST_INTERVAL: i128 = 1 << 90;
+
+pub(super) fn nanos(time: Duration) -> i128 {
+    time.as_nanos() as i128
+}
+
+pub(super) fn time(nanos: i128) -> Duration {
+    from_nanos(nanos as u128)
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sporadic {
@@ -27,13 +37,14 @@ impl Sporadic {
         if interval < self.deadline {
             0
         } else {
-            ((interval - self.deadline) / self.period + 1) * self.wcet
+            (divide(interval - self.deadline, self.period).0 + 1) * self.wcet
         }
     }
 
     /// The work in an interval of jobs due within it, if each ends `slack` before its deadline.
     pub(super) fn carried_demand(self, interval: i128, slack: i128) -> i128 {
-        interval / self.period * self.wcet + (interval % self.period - slack).clamp(0, self.wcet)
+        let (jobs, rest): (i128, i128) = divide(interval, self.period);
+        jobs * self.wcet + (rest - slack).clamp(0, self.wcet)
     }
 
     /// The work in an interval of all jobs, if each ends `slack` before its deadline.
@@ -82,29 +93,23 @@ impl Fraction {
     }
 }
 
-/// A test was stopped before it had an answer.
-#[derive(Debug)]
-pub(super) struct GaveUp;
-
-pub(super) type Verdict = Result<bool, GaveUp>;
-
-/// Bounds the running time of tests whose steps grow with the ratio of the periods.
-pub(super) struct Effort(Cell<u64>);
-
-impl Effort {
-    /// About a second.
-    pub(super) fn new() -> Self {
-        Self(Cell::new(100_000_000))
+/// Whether a sum of fractions is at most `limit`. Big integers are slow, so they settle only close calls.
+pub(super) fn sum_is_within(
+    terms: impl Iterator<Item = (i128, i128)> + Clone,
+    limit: i128,
+) -> bool {
+    let roughly: f64 = terms.clone().map(|(above, below)| above as f64 / below as f64).sum();
+    if (roughly / limit as f64 - 1.0).abs() > 1e-9 {
+        return roughly < limit as f64;
     }
+    Fraction::sum(terms.map(|(above, below)| (above.into(), below))).short_of(limit) >= BigInt::ZERO
+}
 
-    /// Pays for one pass over the tasks.
-    pub(super) fn spend(&self, tasks: &[Sporadic]) -> Result<(), GaveUp> {
-        self.spend_steps(tasks.len() + 4)
-    }
-
-    pub(super) fn spend_steps(&self, steps: usize) -> Result<(), GaveUp> {
-        self.0.set(self.0.get().checked_sub(steps as u64).ok_or(GaveUp)?);
-        Ok(())
+/// The quotient and remainder of times. Most fit in 64 bits, which divide several times faster.
+fn divide(time: i128, by: i128) -> (i128, i128) {
+    match (u64::try_from(time), u64::try_from(by)) {
+        (Ok(time), Ok(by)) => ((time / by).into(), (time % by).into()),
+        _ => (time / by, time % by),
     }
 }
 
@@ -116,22 +121,31 @@ pub(super) fn others(tasks: &[Sporadic], but: usize) -> impl Iterator<Item = (us
 /// Improves every task's slack in turn until none improves. `bound` gives a task's slack, given
 /// the others', or `None` if it may miss. Returns what it last gave for each.
 pub(super) fn refine_slack(
-    tasks: usize,
+    tasks: &[Sporadic],
+    wanted: Wanted,
     mut bound: impl FnMut(usize, &[i128]) -> Result<Option<i128>, GaveUp>,
 ) -> (Verdict, Vec<i128>) {
-    let (mut slack, mut proved) = (vec![0; tasks], vec![false; tasks]);
+    let (mut slack, mut proved) = (vec![0; tasks.len()], vec![false; tasks.len()]);
     let mut refine = || loop {
         let mut improved = false;
-        for task in 0..tasks {
-            if let Some(found) = bound(task, &slack)? {
-                improved |= found > slack[task];
-                (slack[task], proved[task]) = (slack[task].max(found), true);
+        for (index, task) in tasks.iter().enumerate() {
+            if let Some(found) = bound(index, &slack)? {
+                // Two tasks could otherwise gain a nanosecond from each other in every round.
+                improved |= found - slack[index] > task.deadline.min(task.period) >> 16;
+                (slack[index], proved[index]) = (slack[index].max(found), true);
             }
         }
-        if !improved {
+        if !improved || (wanted == Wanted::Proof && !proved.contains(&false)) {
             return Ok(false);
         }
     };
     let unproved = refine();
     (if proved.contains(&false) { unproved } else { Ok(true) }, slack)
+}
+
+/// How far to go on once a set is proved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wanted {
+    Proof,
+    Bounds,
 }

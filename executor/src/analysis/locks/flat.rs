@@ -1,12 +1,15 @@
 //! A set in which no job holds two locks at once, as the closer bounds see it.
 
-use std::time::Duration;
+use std::collections::BTreeSet;
 
+use crate::analysis::sporadic::nanos;
 use crate::taskset::plan::{Action, Plan, PlannedTask};
 
 pub(in crate::analysis) struct Flat {
     pub(super) tasks: Vec<User>,
     pub(super) locks: usize,
+    /// For each lock.
+    pub(super) sharing: Vec<Sharing>,
     /// The effort of one pass over its tasks and requests.
     pub(super) steps: usize,
     /// How much longer than declared a hold or a lead-up may be.
@@ -15,6 +18,13 @@ pub(in crate::analysis) struct Flat {
     pub(super) has_claims: bool,
     /// Whether any job sleeps.
     pub(super) has_sleeps: bool,
+}
+
+/// How many tasks take a lock, and how many of those claim it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sharing {
+    pub users: usize,
+    pub claimants: usize,
 }
 
 /// What each job of a task does.
@@ -37,19 +47,25 @@ pub(super) struct Request {
 }
 
 impl Flat {
-    pub(super) fn new(
-        plan: &Plan,
-        overrun: i128,
-        units: impl Fn(Duration) -> i128,
-    ) -> Option<Self> {
+    pub(super) fn new(plan: &Plan, overrun: i128) -> Option<Self> {
         if plan.tasks.iter().flat_map(PlannedTask::sections).any(|section| section.nested) {
             return None;
         }
-        let tasks: Vec<User> = plan.tasks.iter().map(|task| User::new(task, &units)).collect();
+        let tasks: Vec<User> = plan.tasks.iter().map(User::new).collect();
+        let mut sharing: Vec<Sharing> = vec![Sharing::default(); plan.locks.len()];
+        for task in &tasks {
+            for lock in
+                task.requests.iter().map(|request| request.lock).collect::<BTreeSet<usize>>()
+            {
+                sharing[lock].users += 1;
+                sharing[lock].claimants += usize::from(task.announces);
+            }
+        }
         let mut actions = plan.tasks.iter().flat_map(|task| &task.actions);
         Some(Self {
             locks: plan.locks.len(),
             steps: tasks.iter().map(|task| 8 * (task.requests.len() + 1)).sum(),
+            sharing,
             overrun,
             has_claims: tasks.iter().any(|task| task.announces),
             has_sleeps: actions.any(|action| matches!(action, Action::Sleep(_))),
@@ -75,29 +91,35 @@ impl Flat {
 }
 
 impl User {
-    fn new(task: &PlannedTask, units: impl Fn(Duration) -> i128) -> Self {
+    fn new(task: &PlannedTask) -> Self {
         let (mut requests, mut running) = (Vec::<Request>::new(), 0);
         let (mut holds, mut upcoming) = (false, task.first_request.as_ref());
         for action in &task.actions {
             match action {
                 Action::Lock(section) => {
-                    let lead_up = units(upcoming.expect("it was foreseen").after);
-                    let hold = units(section.hold);
+                    let lead_up = nanos(upcoming.expect("it was foreseen").after);
+                    let hold = nanos(section.hold);
                     requests.push(Request { lock: section.lock, lead_up, hold, running: 0 });
                     (holds, upcoming) = (true, section.next.as_ref());
                 }
                 Action::Unlock(_) => holds = false,
                 Action::Run(length) => {
-                    running += units(*length);
+                    running += nanos(*length);
                     if let Some(open) = requests.last_mut().filter(|_| holds) {
-                        open.running += units(*length);
+                        open.running += nanos(*length);
                     }
                 }
                 Action::Sleep(_) | Action::Join(_) => {}
             }
         }
         let announces = task.announce && !requests.is_empty();
-        Self { requests, running, tolerance: units(task.tolerance), announces }
+        Self { requests, running, tolerance: nanos(task.tolerance), announces }
+    }
+
+    /// Its requests up to the last that it announces on a marked lock.
+    pub(super) fn claimed(&self, locks: &[bool]) -> &[Request] {
+        let last = self.requests.iter().rposition(|request| self.announces && locks[request.lock]);
+        &self.requests[..last.map_or(0, |last| last + 1)]
     }
 
     /// The length of its sections on the marked locks.

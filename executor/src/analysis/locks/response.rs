@@ -1,8 +1,10 @@
 //! Response-time analysis for sets without nests. It credits claims, and inflates no task.
 
+use super::claims::Claims;
 use super::flat::{Request, User};
-use super::{Bound, Cause, Charge, Flat};
-use crate::analysis::sporadic::{Effort, GaveUp, Sporadic, Verdict, others, refine_slack};
+use super::{Bound, Cause, Charge, Flat, Order};
+use crate::analysis::effort::{Effort, GaveUp, Verdict};
+use crate::analysis::sporadic::{Sporadic, Wanted, others, refine_slack};
 
 pub(in crate::analysis) struct Responses {
     pub verdict: Verdict,
@@ -16,15 +18,18 @@ pub(in crate::analysis) fn test(
     flat: &Flat,
     tasks: &[Sporadic],
     processors: usize,
+    order: Order,
+    wanted: Wanted,
     effort: &Effort,
 ) -> Responses {
     let mut delays = vec![Bound::default(); tasks.len()];
-    let (verdict, slack) = refine_slack(tasks.len(), |index, slack| {
-        let job = Job { flat, tasks, slack, index, processors, effort };
+    let (verdict, slack) = refine_slack(tasks, wanted, |index, slack| {
+        effort.afford((tasks.len() - index) * flat.steps)?;
+        let job = Job { flat, tasks, slack, index, processors, order, effort };
         let credited = job.credit()?.map(|credit| job.delays(credit)).transpose()?;
         delays[index] = job.delays(Credit::NONE)?.or_less(credited);
-        Ok(Some(tasks[index].deadline - tasks[index].wcet - delays[index].total)
-            .filter(|&slack| slack >= 0))
+        let (task, delay): (Sporadic, i128) = (tasks[index], delays[index].total);
+        Ok((delay <= job.room()).then(|| task.deadline - task.wcet - delay))
     });
     Responses { verdict, slack, delays }
 }
@@ -37,6 +42,7 @@ struct Job<'a> {
     slack: &'a [i128],
     index: usize,
     processors: usize,
+    order: Order,
     effort: &'a Effort,
 }
 
@@ -68,6 +74,12 @@ impl Job<'_> {
         (self.tasks[self.index], &self.flat.tasks[self.index])
     }
 
+    /// The longest delay that it can bear. A job that outlasted its period would delay the next.
+    fn room(&self) -> i128 {
+        let task: Sporadic = self.own().0;
+        task.deadline.min(task.period) - task.wcet
+    }
+
     fn others(&self) -> impl Iterator<Item = (usize, &User)> {
         others(self.tasks, self.index).map(|(task, _)| (task, &self.flat.tasks[task]))
     }
@@ -93,86 +105,111 @@ impl Job<'_> {
     fn delays(&self, credit: Credit) -> Result<Bound, GaveUp> {
         let (task, user) = self.own();
         let (later, waits, rivals) =
-            (self.later_holds(credit), self.waits(), self.rivals(credit.back));
+            (self.later_holds(credit), self.waits()?, self.rivals(credit.back));
         let before_last_grant: i128 = user.requests.iter().map(|request| request.lead_up).sum();
-
-        let (too_many, mut delayed) = (task.deadline - task.wcet + 1, 1);
-        loop {
+        // What can account for the job's first `delayed` instants of delay.
+        let causes = |delayed: i128| -> Result<Bound, GaveUp> {
             self.effort.spend_steps(self.flat.steps)?;
-            // Can the job's first `delayed` instants of delay all be accounted for?
             let busy = self.busy(&rivals, credit.back + task.wcet - 1 + delayed);
             let waits = waits.iter().map(|&(cause, stream)| {
                 cause.costs(self.within(stream, before_last_grant + delayed))
             });
-            let charges = waits.chain(later.iter().copied()).chain([Cause::Processors.costs(busy)]);
-            let bound: Bound = charges.collect();
-            if bound.total < delayed || delayed >= too_many {
+            Ok(waits.chain(later.iter().copied()).chain([Cause::Processors.costs(busy)]).collect())
+        };
+
+        let (too_many, mut delayed): (i128, i128) = (self.room() + 1, 1);
+        let mut bound: Bound = causes(delayed)?;
+        while bound.total >= delayed {
+            if delayed >= too_many {
                 return Ok(bound);
             }
-            // Any count that cannot be is a bound, so small steps need not all be taken.
-            delayed = bound.total.saturating_add(1).max(delayed + delayed / 256).min(too_many);
+            // Any count that they cannot fill is a bound, so small steps need not all be taken.
+            let stride: i128 = (delayed / 32).max(too_many / 256);
+            delayed = bound.total.saturating_add(1).max(delayed + stride).min(too_many);
+            bound = causes(delayed)?;
         }
+        // The last step may have been longer than it had to be.
+        for _ in 0..8 {
+            if bound.total + 1 == delayed {
+                break;
+            }
+            delayed = bound.total + 1;
+            bound = causes(delayed)?;
+        }
+        Ok(bound)
     }
 
-    /// For each request, how long less urgent jobs can use the lock while it waits.
+    /// For each request, how long a less urgent job that has the lock already can keep it.
     fn later_holds(&self, credit: Credit) -> Vec<Charge> {
-        let user = self.own().1;
         let longest = self.flat.longest_holds(self.others().map(|(task, _)| task));
-        let (mut claimed, mut in_all) = (vec![false; self.flat.locks], vec![0; self.flat.locks]);
-        for (task, other) in self.others() {
-            for &Request { lock, hold, .. } in &other.requests {
-                let holds = Stream { task, time: hold, lead: 0, due_within: None };
-                in_all[lock] += self.within(holds, self.own().0.deadline);
-                claimed[lock] |= other.announces;
-            }
-        }
         let charge = |(at, &Request { lock, .. }): (usize, &Request)| {
             let found = if at == 0 { longest[lock].min(credit.left) } else { longest[lock] };
-            // While it yields to a claim, holds that fit its tolerance go ahead of it.
-            let passing = if claimed[lock] { user.tolerance + self.flat.overrun } else { 0 };
-            Cause::LaterHold { lock }.costs(found.max(passing.min(in_all[lock])))
+            Cause::LaterHold { lock }.costs(found)
         };
-        user.requests.iter().enumerate().map(charge).collect()
+        // In any order, every section of the others is charged instead.
+        let requests = self.own().1.requests.iter().filter(|_| self.order == Order::ByRules);
+        requests.enumerate().map(charge).collect()
+    }
+
+    /// The locks that the job's waits can lead to. A program's claim can stand while its job waits
+    /// for another lock that it takes first.
+    fn reach(&self) -> Result<Vec<bool>, GaveUp> {
+        let (mut reach, mut grew): (Vec<bool>, bool) = (self.flat.locks_of(self.index), true);
+        while std::mem::take(&mut grew) {
+            self.effort.spend_steps(self.flat.steps)?;
+            for (_, other) in self.earlier(0) {
+                for request in other.claimed(&reach) {
+                    grew |= !std::mem::replace(&mut reach[request.lock], true);
+                }
+            }
+        }
+        Ok(reach)
     }
 
     /// What else the job's requests can wait for: earlier jobs' sections, and claims.
-    fn waits(&self) -> Vec<(Cause, Stream)> {
-        let (own, due_within) = (self.flat.locks_of(self.index), Some(self.own().0.deadline));
+    fn waits(&self) -> Result<Vec<(Cause, Stream)>, GaveUp> {
+        let (reach, due_within) = (self.reach()?, Some(self.own().0.deadline));
+        let longest: Vec<i128> = self.flat.longest_holds(0..self.tasks.len());
         // It also waits behind a more urgent request that a claim refuses.
-        let refused =
-            self.flat.longest_holds(self.earlier(0).map(|(task, _)| task).chain([self.index]));
-        let mut waits = Vec::new();
-        for (task, other) in self.others() {
-            let mut earlier = Stream { task, time: other.holding(&own), lead: 0, due_within };
-            let mut claims = other
-                .requests
-                .iter()
-                .map(|request| (other.announces && own[request.lock]).then_some(request));
-            let mut cause = Cause::Sections { task };
-            if let Some(first) = claims.next().flatten() {
-                let declared = (first.lead_up - self.flat.overrun).max(0);
-                let lead = (refused[first.lock] - other.tolerance - declared).max(0);
-                if lead + first.lead_up > earlier.time {
-                    cause = Cause::Claims { task };
-                }
-                (earlier.time, earlier.lead) = (earlier.time + lead + first.lead_up, lead);
+        let refused: Vec<i128> = match self.order {
+            Order::ByRules => {
+                self.flat.longest_holds(self.earlier(0).map(|(task, _)| task).chain([self.index]))
             }
-            // These are placed under a lock, so even a later job's can have an earlier deadline.
-            let time = claims.flatten().map(|request| request.lead_up).sum();
+            Order::Any => longest.clone(),
+        };
+        let mut waits: Vec<(Cause, Stream)> = Vec::new();
+        for (task, other) in self.others() {
+            let holding: i128 = other.holding(&reach);
+            let claims = Claims::new(self.flat, other, &reach, &refused, &longest);
+            let (if_earlier, sections, lent) = match self.order {
+                Order::ByRules => (
+                    holding + claims.own + claims.passing_first + claims.elsewhere,
+                    0,
+                    claims.lent + claims.passing_rest,
+                ),
+                Order::Any => (claims.own, holding, claims.lent),
+            };
+            let life: i128 = claims.lead + self.tasks[task].deadline - self.slack[task];
+            let earlier =
+                Stream { task, time: if_earlier.min(life), lead: claims.lead, due_within };
+            let of_any_job = |time: i128| Stream { task, time, lead: 0, due_within: None };
+            let (claimed, held) = (Cause::Claims { task }, Cause::Sections { task });
             waits.extend([
-                (cause, earlier),
-                (Cause::Claims { task }, Stream { task, time, lead: 0, due_within: None }),
+                (if if_earlier > 2 * (holding - sections) { claimed } else { held }, earlier),
+                (held, of_any_job(sections)),
+                (claimed, of_any_job(lent)),
             ]);
         }
         waits.retain(|(_, stream)| stream.time > 0);
-        waits
+        Ok(waits)
     }
 
     /// What can run ahead of the job, in groups that each take one processor at a time: each earlier
     /// task, and the holders of each lock that can pass on an earlier deadline.
     fn rivals(&self, back: i128) -> Vec<Vec<Stream>> {
         let due_within = Some(back + self.own().0.deadline);
-        let mut lends = vec![false; self.flat.locks];
+        // Patience lends a request the deadline of one that has passed it.
+        let mut lends = vec![self.order == Order::Any; self.flat.locks];
         for request in self.earlier(back).flat_map(|(_, other)| &other.requests) {
             lends[request.lock] = true;
         }
@@ -214,7 +251,11 @@ impl Job<'_> {
     /// `None` if the job has no claim, or it is of no use.
     fn credit(&self) -> Result<Option<Credit>, GaveUp> {
         let (task, user) = self.own();
-        let Some(first) = user.requests.first().filter(|_| user.announces) else { return Ok(None) };
+        let Some(first) =
+            user.requests.first().filter(|_| user.announces && self.order == Order::ByRules)
+        else {
+            return Ok(None);
+        };
         let hold = self.flat.longest_holds(self.others().map(|(task, _)| task))[first.lock];
         let fits_claim = first.lead_up + user.tolerance + self.flat.overrun;
         // It can also begin just before the job before this one ends, and places the claim.
