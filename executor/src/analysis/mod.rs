@@ -20,6 +20,7 @@
 pub(crate) mod admission;
 mod baruah;
 mod bcl;
+mod chains;
 mod density;
 mod effort;
 mod locks;
@@ -32,4 +33,4 @@ mod runner;
 mod sporadic;
 
 pub use admission::{Admissible, AdmissionError};
-pub use report::{Analysis, Options, TaskBounds, Tests, analyze};
+pub use report::{Analysis, ChainBounds, Options, TaskBounds, Tests, analyze};

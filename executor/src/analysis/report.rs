@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::chains;
 use super::effort::Effort;
 use super::problem::Problem;
 use super::runner::Depth;
@@ -49,6 +50,20 @@ pub struct Analysis {
     /// `Some` if the proof holds only for releases on multiples of this time, as the set's own are.
     /// Otherwise they may come at any instant.
     pub release_grid: Option<Duration>,
+    /// The set's chains, in order of first use.
+    pub chains: Vec<ChainBounds>,
+}
+
+/// A bound for each message of one chain.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ChainBounds {
+    /// Its name.
+    pub name: String,
+    /// From origin to end.
+    pub deadline: Duration,
+    /// The longest time from origin to end, if the set is schedulable.
+    pub latency: Option<Duration>,
 }
 
 /// `true` is a proof, `false` is none, and `None` means that the test does not apply.
@@ -70,6 +85,8 @@ pub struct Tests {
     pub qpa: Option<bool>,
     /// Response-time analysis that knows about locks, claims and sleeps, for sets without nests.
     pub rta_locks: Option<bool>,
+    /// Response-time analysis along chains. It is the one test for a set that has any.
+    pub rta_chains: Option<bool>,
 }
 
 /// Bounds for each job of one task.
@@ -80,16 +97,17 @@ pub struct TaskBounds {
     pub demand: Duration,
     /// The time that locks can cost it, if there is a bound below its deadline.
     pub blocking: Option<Duration>,
-    /// From release to finish, if the set is schedulable.
+    /// From release to finish, or for a stage from origin to finish, if the set is schedulable.
     pub response: Option<Duration>,
 }
 
 impl Tests {
     /// Each test's name, as in the command's JSON, and its answer.
     pub fn all(&self) -> impl Iterator<Item = (&'static str, Option<bool>)> + use<> {
-        let Self { gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks } = *self;
-        let names = ["gfb", "bcl", "bcl_iterative", "rta", "baruah", "qpa", "rta_locks"];
-        names.into_iter().zip([gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks])
+        let Self { gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks, rta_chains } = *self;
+        let names =
+            ["gfb", "bcl", "bcl_iterative", "rta", "baruah", "qpa", "rta_locks", "rta_chains"];
+        names.into_iter().zip([gfb, bcl, bcl_iterative, rta, baruah, qpa, rta_locks, rta_chains])
     }
 
     pub(super) fn prove(&self) -> bool {
@@ -104,6 +122,9 @@ impl Tests {
 /// If the set is invalid.
 pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTaskSet> {
     let problem = Problem::new(set, options)?;
+    if has_chains(set) {
+        return Ok(chains::analyze(set, options));
+    }
     let answer = problem.solve(set.processors, Depth::EveryTest);
     let schedulable = answer.tests.prove();
     let bounds = problem.tasks.iter().enumerate().map(|(at, task)| TaskBounds {
@@ -124,12 +145,20 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
         min_processors: problem.fewest_processors(schedulable),
         release_grid: answer.grid.map(time),
         reason: answer.obstacle,
+        chains: Vec::new(),
     })
+}
+
+fn has_chains(set: &TaskSet) -> bool {
+    set.tasks.iter().any(|task| !task.after.is_empty())
 }
 
 /// `Ok` if some test proves the set, or else why none does.
 pub(super) fn prove(set: &TaskSet, options: &Options, effort: &Effort) -> Result<(), String> {
     let problem = Problem::new(set, options).map_err(|invalid| invalid.to_string())?;
+    if has_chains(set) {
+        return chains::prove(set, options, effort);
+    }
     let answer = problem.solve(set.processors, Depth::FirstProof(effort));
     answer.obstacle.map_or(Ok(()), Err)
 }

@@ -83,7 +83,7 @@ impl<'a> Runner<'a> {
             }),
             baruah: proof(known.baruah)
                 .or_else(|| self.test(constrained, |effort| baruah::test(tasks, m, effort))),
-            rta_locks: None,
+            ..known
         };
         (tests, slack.into_iter().map(|slack| slack * grid).collect())
     }

@@ -13,17 +13,27 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::blockers::{Blocker, Blockers};
 use super::events::{Bound, Events};
+use super::groups::{Groups, Owner};
 use super::patience::{Patience, Wait};
 use super::queue::{Key, Need, Place, Queue, Rank};
 use crate::time::{Now, Time};
 
 /// What the arbiter must know of whoever is behind an entry.
 pub(crate) trait Entrant {
+    type Lock: Blocker;
+
     fn task(&self) -> u64;
+    fn is_request(&self) -> bool;
     fn has_nest(&self) -> bool;
-    /// Rule 1: no other job holds any lock of it.
-    fn nest_is_free(&self) -> bool;
+    /// Rule 1: a lock of it that another job holds.
+    fn busy_lock(&self) -> Option<&Self::Lock>;
+    fn nest_is_free(&self) -> bool {
+        self.busy_lock().is_none()
+    }
+    /// The occupants that rule 1 does not count.
+    fn harmless(&self) -> [usize; 2];
     /// Rule 3: whether holders in its way inherit.
     fn lends(&self) -> bool;
 }
@@ -67,6 +77,8 @@ pub(crate) struct Ask {
     pub due: Time,
     pub permits: u32,
     pub hold: Duration,
+    /// As much of that as is no guess.
+    pub declared: Option<Duration>,
     pub horizon: Time,
 }
 
@@ -74,7 +86,14 @@ impl Ask {
     /// Nothing is declared, and nothing is due.
     pub(crate) fn background(permits: u32) -> Self {
         let (precedence, never) = (Rank::BACKGROUND.into(), Time::NEVER);
-        Self { precedence, due: never, permits, hold: Duration::ZERO, horizon: never }
+        Self {
+            precedence,
+            due: never,
+            permits,
+            hold: Duration::ZERO,
+            declared: None,
+            horizon: never,
+        }
     }
 }
 
@@ -98,17 +117,21 @@ pub(super) struct Entry<P> {
     /// Counted in `Arbiter::claimed`.
     constrains: bool,
     pub need: Need,
+    /// `FORCED`, which fits anywhere, if no hold is declared.
+    pub declared: Need,
     horizon: Time,
     yields_below: Time,
     /// [`Ask::due`], or when a shadow stops binding.
     due: Time,
     pub wait: Wait,
     pub bound: Bound,
+    /// Its group has the true `yields_below`.
+    pub group: Option<Owner>,
     party: P,
 }
 
 #[derive(Debug)]
-pub(crate) struct Arbiter<P> {
+pub(crate) struct Arbiter<P: Entrant> {
     pub(super) queue: Queue<Entry<P>>,
     /// Permits neither held nor offered.
     free: usize,
@@ -123,6 +146,8 @@ pub(crate) struct Arbiter<P> {
     lapses: BTreeSet<(Time, Key)>,
     pub(super) patience: Patience,
     pub(super) events: Events,
+    pub(super) groups: Groups,
+    blockers: Blockers<P::Lock>,
 }
 
 impl<P: Entrant> Arbiter<P> {
@@ -137,6 +162,8 @@ impl<P: Entrant> Arbiter<P> {
             lapses: BTreeSet::new(),
             patience: Patience::default(),
             events: Events::default(),
+            groups: Groups::default(),
+            blockers: Blockers::new(),
         }
     }
 
@@ -188,6 +215,26 @@ impl<P: Entrant> Arbiter<P> {
     #[inline]
     pub(crate) fn most_urgent(&self) -> Option<Key> {
         self.queue.first()
+    }
+
+    /// The entry behind this one.
+    pub(crate) fn after(&self, key: Key) -> Option<Key> {
+        self.queue.after(key)
+    }
+
+    pub(crate) fn declared(&self, key: Key) -> Option<Duration> {
+        Some(self.queue.entry(key).declared).filter(|&need| need != Need::FORCED).map(Need::length)
+    }
+
+    /// Follows a new estimate, unless patience has freed the request from rule 2.
+    pub(crate) fn set_hold(&mut self, key: Key, hold: Duration) {
+        let (entry, need) = (self.queue.entry_mut(key), Need::of(hold));
+        if entry.need != need && entry.need != Need::FORCED {
+            entry.need = need;
+            if entry.standing == Standing::Waiting {
+                self.stand(key, Standing::Waiting);
+            }
+        }
     }
 
     /// Rule 3: the most urgent entry that has the holders in its way, since the free permits will not
@@ -272,8 +319,14 @@ impl<P: Entrant> Arbiter<P> {
 
     #[inline]
     fn insert(&mut self, standing: Standing, ask: Ask, party: P) -> Key {
-        let Ask { precedence: Precedence { mut rank, yields_below }, due, permits, hold, horizon } =
-            ask;
+        let Ask {
+            precedence: Precedence { mut rank, yields_below },
+            due,
+            permits,
+            hold,
+            declared,
+            horizon,
+        } = ask;
         rank.urgency = rank.urgency.min(due);
         let constrains = standing.is_claim() || party.has_nest();
         self.claimed += if constrains { u64::from(permits.max(1)) } else { 0 };
@@ -284,11 +337,13 @@ impl<P: Entrant> Arbiter<P> {
             permits,
             constrains,
             need,
+            declared: declared.map_or(Need::FORCED, Need::of),
             horizon,
             yields_below,
             due,
             wait: Wait::NONE,
             bound: Bound::ByAll,
+            group: None,
             party,
         };
         let key = self.queue.insert(rank, need, horizon, entry);
@@ -303,6 +358,9 @@ impl<P: Entrant> Arbiter<P> {
     pub(crate) fn remove(&mut self, key: Key) -> P {
         self.end_offer(key);
         self.retire(key);
+        if let label @ 1.. = self.queue.label(key) {
+            self.blockers.remove(key, label, self.party(key).harmless());
+        }
         let entry = self.queue.remove(key);
         self.wanted -= u64::from(entry.permits);
         self.patience.unlist(entry.wait, key);
@@ -337,6 +395,13 @@ impl<P: Entrant> Arbiter<P> {
         if standing == Standing::Offered {
             self.begin_offer(key);
         }
+    }
+
+    /// As `rerank`. Says whether the entry was as urgent as `lent`, and is now less so.
+    pub(crate) fn follow(&mut self, key: Key, precedence: Precedence, lent: Time) -> bool {
+        let old = self.rank(key).urgency;
+        self.rerank(key, precedence);
+        old == lent && self.rank(key).urgency > old
     }
 
     /// Makes a request at least this urgent from now on.
@@ -481,16 +546,21 @@ impl<P: Entrant> Arbiter<P> {
         if self.free as u64 >= self.claimed + u64::from(wanted) {
             return None;
         }
-        let bound = Rank { urgency: self.rank(key).urgency, tie: entry.yields_below };
+        let group = entry.group.filter(|_| entry.wait.promoted.is_never());
+        let tie = group.map_or(entry.yields_below, |owner| self.groups.yields_below(owner));
+        let bound = Rank { urgency: self.rank(key).urgency, tie };
         let claim = self.claim_passed(bound, entry.need, now.get());
         claim.or_else(|| self.event_passed(key, now.get())).map(Refusal::Claimed)
     }
 
     /// Rule 5: the first waiting request that rules 1 and 2 allow.
     #[inline]
-    fn next_eligible(&self, now: &mut Now) -> Option<Key> {
+    fn next_eligible(&mut self, now: &mut Now) -> Option<Key> {
         let mut key = self.first_waiting()?;
-        while self.objection(key, now).is_some() {
+        while let Some(refusal) = self.objection(key, now) {
+            if refusal == Refusal::NestBusy {
+                self.label(key);
+            }
             // Those behind have no more room than this one, so longer holds can be skipped, unless
             // a smaller request would leave enough for every claim.
             let urgency = self.rank(key).urgency;
@@ -498,9 +568,18 @@ impl<P: Entrant> Arbiter<P> {
             let horizon = horizon.min(self.events.common_horizon(urgency, now.get()));
             let spare = self.free as u64 > self.claimed && self.queue.entry(key).permits > 1;
             let room = if spare { Need::UNLIMITED } else { Need::room(now.get(), horizon) };
-            key = self.queue.next_within(Some(self.queue.place(key)), room)?;
+            key = self.queue.next_skipping(self.queue.place(key), room, self.blockers.busy())?;
         }
         Some(key)
+    }
+
+    /// Notes which lock is in a request's way, so that later searches can skip it.
+    fn label(&mut self, key: Key) {
+        let party = &self.queue.entry(key).party;
+        if let Some(lock) = party.busy_lock() {
+            let label = self.blockers.add(key, self.queue.label(key), lock, party.harmless());
+            self.queue.set_label(key, label);
+        }
     }
 
     /// False when nothing is free and no waiter can outrank an offer.

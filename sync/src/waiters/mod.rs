@@ -3,14 +3,16 @@
 //! | Path | When | Files |
 //! |---|---|---|
 //! | A seat | Nobody waits. | [`seat`] |
-//! | The plain queue | No waiter has a deadline, and nothing is declared or claimed. | [`plain`] |
+//! | The plain queue | No waiter has a deadline, or on a mutex all have the same, and nothing is declared or claimed. | [`plain`], [`equals`] |
 //! | The protocol | Otherwise, until the lock is next idle. | [`step_up`], and then an [`Operation`] |
 //!
 //! It reports to an [`Observer`], and knows nothing of what that does.
 
 mod claim;
 mod core;
+mod equals;
 mod grant;
+mod learning;
 mod lease;
 mod line;
 mod nest;
@@ -28,7 +30,7 @@ mod ticket;
 pub(crate) use self::core::{Core, Front};
 pub use claim::{Claim, Claimable};
 pub(crate) use grant::Holding;
-pub(crate) use nest::Plan;
+pub(crate) use nest::{Branch, Plan};
 pub(crate) use observer::{Event, Observer};
 pub(crate) use operation::{Operation, State};
 pub(crate) use party::Requester;
