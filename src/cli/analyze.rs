@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use presync::analysis::{Analysis, Options, analyze};
+use presync::analysis::{Analysis, Change, Options, Remedy, Room, analyze, remedy, room};
 use presync::sim;
-use presync::taskset::TaskSet;
+use presync::taskset::{Step, Task, TaskSet};
 use serde_json::{Value, json};
 
 use crate::args::Analyze;
@@ -13,6 +13,12 @@ use crate::render::{self, cell, plural};
 use crate::time::Ticks;
 use crate::trial::{Trial, describe_miss};
 use crate::{Failure, Report, horizon};
+
+/// What is searched for once the verdict is known.
+enum Advice {
+    Room(Room),
+    Remedy(Remedy),
+}
 
 pub fn command(args: Analyze) -> Result<Report, Failure> {
     let set = args.common.load()?;
@@ -30,8 +36,13 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
         analysis.refuted = true;
     }
     let met = analysis.schedulable;
+    let advice = match met {
+        true => room(&set, &options).map(Advice::Room),
+        false => remedy(&set, &options).map(Advice::Remedy),
+    };
+    let advice: Advice = advice.map_err(|invalid| args.common.failure(invalid))?;
     let print = if args.common.json { print_json } else { print_text };
-    Ok(Report { met, print: Box::new(move |out| print(out, &set, &analysis)) })
+    Ok(Report { met, print: Box::new(move |out| print(out, &set, &analysis, &advice)) })
 }
 
 /// Simulates the set as it is written, for a fraction of a second.
@@ -59,7 +70,12 @@ fn in_words(test: &str) -> &str {
     }
 }
 
-fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Result<()> {
+fn print_text(
+    out: &mut dyn Write,
+    set: &TaskSet,
+    analysis: &Analysis,
+    advice: &Advice,
+) -> io::Result<()> {
     let (tasks, processors) =
         (plural(set.tasks.len(), "task"), plural(set.processors, "processor"));
     writeln!(
@@ -96,18 +112,132 @@ fn print_text(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Re
         }
         Some(reason) => writeln!(out, "\nNot proved: {}.", render::inert(reason))?,
     }
+    if let Some(grid) = analysis.release_grid {
+        let grid: String = render::time(grid);
+        writeln!(
+            out,
+            "The proof needs every release to fall on a multiple of {grid}. For releases at any instant, set the tick to 1ns."
+        )?;
+    }
     match analysis.min_processors {
-        Some(fewest) => writeln!(out, "It can be proved on {}.", plural(fewest, "processor")),
-        None => writeln!(out, "More processors give no proof either."),
+        Some(fewest) => writeln!(out, "It can be proved on {}.", plural(fewest, "processor"))?,
+        None => writeln!(out, "More processors give no proof either.")?,
+    }
+    match advice {
+        Advice::Room(room) => print_room(out, set, room),
+        Advice::Remedy(remedy) => print_remedy(out, set, remedy),
     }
 }
 
-fn print_json(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Result<()> {
+fn run_time(task: &Task) -> Duration {
+    task.steps
+        .iter()
+        .filter_map(|step| if let Step::Run(time) = step { Some(time) } else { None })
+        .sum()
+}
+
+fn percent(thousandths: u128) -> String {
+    format!("{}.{}%", thousandths / 10, thousandths % 10)
+}
+
+fn print_room(out: &mut dyn Write, set: &TaskSet, room: &Room) -> io::Result<()> {
+    let mut rows: Vec<Vec<String>> =
+        vec![["task", "run time", "room", ""].map(String::from).to_vec()];
+    for (task, &more) in set.tasks.iter().zip(&room.tasks) {
+        let (Some(more), running) = (more, run_time(task)) else { continue };
+        let part: String = percent(more.as_nanos() * 1000 / running.as_nanos());
+        rows.push(vec![render::label(&task.name), render::time(running), render::time(more), part]);
+    }
+    if rows.len() > 1 {
+        writeln!(out, "\nIt is still proved if any one task runs longer by its room:\n")?;
+        render::table(out, &rows, 1)?;
+    }
+    writeln!(out)?;
+    if let Some(together) = room.together {
+        let part: String = percent((together * 1000.0).round() as u128);
+        writeln!(out, "All run times together could grow by {part}.")?;
+    }
+    if room.cut_short {
+        writeln!(
+            out,
+            "The search for room was cut short at its limit of work, so there may be more."
+        )?;
+    }
+    Ok(())
+}
+
+/// A change's kind as in the JSON, its task and lock, and the times before and after it.
+fn parts(change: &Change) -> Option<(&'static str, usize, Option<&str>, [Duration; 2])> {
+    Some(match *change {
+        Change::RunTime { task, from, to } => ("run_time", task, None, [from, to]),
+        Change::Section { task, ref lock, from, to } => ("section", task, Some(lock), [from, to]),
+        Change::Deadline { task, from, to } => ("deadline", task, None, [from, to]),
+        Change::Period { task, from, to } => ("period", task, None, [from, to]),
+        _ => return None,
+    })
+}
+
+fn describe(set: &TaskSet, change: &Change) -> String {
+    let Some((kind, task, lock, [from, to])) = parts(change) else {
+        let mut changed: TaskSet = set.clone();
+        change.apply(&mut changed);
+        return format!(
+            "use {} instead of {}",
+            plural(changed.processors, "processor"),
+            set.processors
+        );
+    };
+    let task: &Task = &set.tasks[task];
+    let what: String = match lock {
+        Some(lock) => format!("longest section on {lock:?}"),
+        None if kind == "period" && task.deadline == from => "period and deadline".into(),
+        None => kind.replace('_', " "),
+    };
+    let (verb, from, to) =
+        (if to < from { "shorten" } else { "lengthen" }, render::time(from), render::time(to));
+    format!("{verb} the {what} of task {:?} from {from} to {to}", task.name)
+}
+
+fn print_remedy(out: &mut dyn Write, set: &TaskSet, remedy: &Remedy) -> io::Result<()> {
+    match &remedy.change {
+        Some(change) => {
+            let change: String = render::inert(&describe(set, change));
+            writeln!(out, "The smallest single change found to prove it: {change}.")?;
+        }
+        None => writeln!(out, "No single change was found to prove it.")?,
+    }
+    if remedy.cut_short {
+        writeln!(out, "The search for a change was cut short at its limit of work.")?;
+    }
+    Ok(())
+}
+
+fn change_json(set: &TaskSet, change: &Change) -> Value {
+    if let Change::Processors { from, to } = change {
+        return json!({"kind": "processors", "task": null, "lock": null, "from": from, "to": to});
+    }
+    json!(parts(change).map(|(kind, task, lock, times)| {
+        let [from, to] = times.map(|time| Ticks::new(time, set.tick));
+        json!({"kind": kind, "task": set.tasks[task].name, "lock": lock, "from": from, "to": to})
+    }))
+}
+
+fn print_json(
+    out: &mut dyn Write,
+    set: &TaskSet,
+    analysis: &Analysis,
+    advice: &Advice,
+) -> io::Result<()> {
     let ticks = |time: Duration| Ticks::new(time, set.tick);
-    let tasks = set.tasks.iter().zip(&analysis.tasks).map(|(task, bounds)| {
+    let (room, change, cut_short): (Option<&Room>, Option<&Change>, bool) = match advice {
+        Advice::Room(room) => (Some(room), None, room.cut_short),
+        Advice::Remedy(remedy) => (None, remedy.change.as_ref(), remedy.cut_short),
+    };
+    let tasks = set.tasks.iter().zip(&analysis.tasks).enumerate().map(|(at, (task, bounds))| {
         json!({
             "task": task.name, "deadline": ticks(task.deadline), "demand": ticks(bounds.demand),
             "blocking": bounds.blocking.map(ticks), "response": bounds.response.map(ticks),
+            "room": room.and_then(|room| room.tasks[at]).map(ticks),
         })
     });
     let report = json!({
@@ -115,6 +245,8 @@ fn print_json(out: &mut dyn Write, set: &TaskSet, analysis: &Analysis) -> io::Re
         "tests": analysis.tests, "reason": analysis.reason,
         "processors": set.processors, "min_processors": analysis.min_processors, "utilisation": analysis.utilisation,
         "tick_ns": set.tick.as_nanos() as u64, "tasks": tasks.collect::<Value>(),
+        "release_grid": analysis.release_grid.map(ticks), "room": room.and_then(|room| room.together),
+        "change": change.map(|change| change_json(set, change)), "search_cut_short": cut_short,
     });
     writeln!(out, "{report:#}")
 }

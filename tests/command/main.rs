@@ -3,6 +3,7 @@
 mod input;
 mod oracles;
 mod output;
+mod room;
 #[path = "../support/mod.rs"]
 mod support;
 

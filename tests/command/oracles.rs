@@ -76,7 +76,9 @@ fn simso() {
 #[ignore = "needs ../shared/oracles"]
 fn schedcat() {
     each_line(&outside("schedcat.jsonl"), 500, |line, set| {
-        let result = presync("analyze - --json", line).json();
+        // Each has a thread, and so a watchdog, of its own: with the search for room they are slow in all.
+        let analyze = || presync("analyze - --json", line).json();
+        let result: Value = std::thread::scope(|scope| scope.spawn(analyze).join().unwrap());
         for (test, answer) in result["tests"].as_object().unwrap() {
             assert_eq!(answer, &set["verdicts"][test], "{test} in {line}");
         }

@@ -31,6 +31,7 @@ mod properties;
 mod protocol;
 #[cfg(target_os = "linux")]
 mod real_time;
+mod room;
 mod runtime;
 mod rwlock;
 mod scheduling;

@@ -26,7 +26,7 @@ pub(super) fn test(tasks: &[Sporadic], processors: i128, effort: &Effort) -> Ver
         // Demand steps up only at deadlines.
         let mut interval = task.deadline;
         while interval <= longest {
-            effort.spend_steps(4 * tasks.len() + 4)?;
+            effort.spend(tasks)?;
             if !survives(tasks, index, interval, processors, &mut scratch) {
                 return Ok(false);
             }

@@ -2,7 +2,8 @@
 //!
 //! Tasks are taken as sporadic: offsets are ignored, and a period is the least time between
 //! releases. The proof is about an ideal scheduler, plus the overhead that you state. An ordinary
-//! operating system can still make a job late. `docs/analysis.md` has the argument.
+//! operating system can still make a job late. `docs/analysis.md` has the argument. [`room`] says how
+//! much a proved set could grow, and [`remedy`] what would get another proved.
 //!
 //! ```
 //! use presync_executor::analysis::{Options, analyze};
@@ -21,16 +22,23 @@ pub(crate) mod admission;
 mod baruah;
 mod bcl;
 mod chains;
+mod change;
 mod density;
 mod effort;
 mod locks;
 mod obstacle;
 mod problem;
 mod qpa;
+mod remedy;
 mod report;
+mod room;
 mod rta;
 mod runner;
+mod search;
 mod sporadic;
 
 pub use admission::{Admissible, AdmissionError};
+pub use change::Change;
+pub use remedy::{Remedy, remedy};
 pub use report::{Analysis, ChainBounds, Options, TaskBounds, Tests, analyze};
+pub use room::{Room, room};

@@ -61,6 +61,12 @@ fn barely_more(Fraction { above, below }: Fraction, processors: usize) -> String
     format!("{whole}.{fraction}")
 }
 
+/// A search for a bound stops a nanosecond past the deadline, which is of no interest to a reader.
+fn six_digits(nanos: i128) -> i128 {
+    let step: i128 = 10i128.pow(nanos.max(1).ilog10().saturating_sub(5));
+    nanos.saturating_add(step / 2) / step * step
+}
+
 /// The names that reasons are given in.
 pub(super) struct Terms<'a> {
     pub set: &'a TaskSet,
@@ -86,7 +92,7 @@ impl Terms<'_> {
             Cause::Processors => "a processor".into(),
         };
         // Bounds are not worked out far beyond the deadline.
-        let (all, most) = (delay.total, largest.time);
+        let (all, most) = (six_digits(delay.total), six_digits(largest.time));
         let at_most = |units: i128| match units < task.deadline {
             true => format!("{:?}", time(units)),
             false => "all of that".into(),

@@ -15,9 +15,9 @@ use crate::taskset::{InvalidTaskSet, Step, TaskSet};
 /// Its times are in nanoseconds, so a step may end, and a job be released, at any instant.
 pub(super) struct Problem<'a> {
     set: &'a TaskSet,
-    /// What all its times are multiples of, if its jobs only run. Such jobs end no later when others
-    /// run for less, so releases on this grid are all that a proof in these units has to assume.
-    grid: Option<i128>,
+    /// What all its times are multiples of if its jobs only run, or else 1. Such jobs end no later when
+    /// others run for less, so a proof in these units need only assume that releases are on this grid.
+    grid: i128,
     /// With sleeps and overheads counted as run time, and without blocking.
     pub tasks: Vec<Sporadic>,
     pub utilisation: f64,
@@ -104,8 +104,7 @@ impl<'a> Problem<'a> {
             )),
             _ => Ok(Locks::new(&plan, nanos(overrun))),
         };
-        let grid: Option<i128> =
-            Some(unit(set, overhead) as i128).filter(|&grid| grid > 1 && !waits);
+        let grid: i128 = if waits { 1 } else { unit(set, overhead) as i128 };
         let (lock_names, has_overhead) = (plan.locks, !overhead.is_zero());
         Ok(Self { set, grid, tasks, utilisation, locks, lock_names, waits, has_overhead })
     }
@@ -159,14 +158,12 @@ impl<'a> Problem<'a> {
         };
         let tasks: Vec<Sporadic> = self.tasks.iter().zip(&blocking).map(inflate).collect();
         run.feasible = each_fits(&tasks) && !is_overloaded(&tasks, processors);
-        let (mut tests, mut slack): (Tests, Vec<i128>) =
-            run.independent(&tasks, 1, Tests::default());
-        let mut grid: Option<i128> = None;
-        if let Some(unit) = self.grid {
-            let (at_any_instant, on_grid): (bool, Vec<i128>);
-            (at_any_instant, (tests, on_grid)) = (run.proved, run.independent(&tasks, unit, tests));
-            if run.proved && !at_any_instant {
-                (grid, slack) = (Some(unit), on_grid);
+        let (mut tests, mut slack): (Tests, Vec<i128>) = run.independent(&tasks, self.grid);
+        let mut grid: Option<i128> = (self.grid > 1 && run.proved).then_some(self.grid);
+        if grid.is_some() && run.wanted == Wanted::Bounds {
+            let (anywhere, its_slack): (Tests, Vec<i128>) = run.independent(&tasks, 1);
+            if anywhere.prove() {
+                (grid, slack) = (None, its_slack);
             }
         }
 

@@ -27,7 +27,7 @@ fn response(
     let task = tasks[index];
     let (mut response, mut rises) = (task.wcet, Vec::new());
     while response <= task.deadline {
-        effort.spend_steps(2 * tasks.len() + 4)?;
+        effort.spend(tasks)?;
         rises.clear();
         let mut total = 0;
         for (at, other) in others(tasks, index) {

@@ -49,14 +49,9 @@ impl<'a> Runner<'a> {
         Some(verdict.unwrap_or(false))
     }
 
-    /// Runs those tests for independent tasks that have no proof in `known`, for releases on multiples
-    /// of `grid`. Also gives each task's slack.
-    pub(super) fn independent(
-        &mut self,
-        tasks: &[Sporadic],
-        grid: i128,
-        known: Tests,
-    ) -> (Tests, Vec<i128>) {
+    /// Runs the tests for independent tasks, for releases on multiples of `grid`. Also gives each
+    /// task's slack.
+    pub(super) fn independent(&mut self, tasks: &[Sporadic], grid: i128) -> (Tests, Vec<i128>) {
         let on_grid = |task: &Sporadic| Sporadic {
             wcet: task.wcet / grid,
             deadline: task.deadline / grid,
@@ -66,24 +61,18 @@ impl<'a> Runner<'a> {
         let (m, wanted): (i128, Wanted) = (self.processors as i128, self.wanted);
         let constrained: bool = tasks.iter().all(|task| task.deadline <= task.period);
         let mut slack: Vec<i128> = vec![0; tasks.len()];
-        let proof = |answer: Option<bool>| answer.filter(|&proved| proved);
         let tests = Tests {
-            // The grid makes no difference to these three.
-            gfb: known.gfb.or_else(|| self.test(true, |_| Ok(density::test(tasks, m)))),
-            qpa: known.qpa.or_else(|| self.test(m == 1, |effort| qpa::test(tasks, effort))),
-            bcl: known.bcl.or_else(|| self.test(constrained, |effort| bcl::test(tasks, m, effort))),
-            bcl_iterative: proof(known.bcl_iterative)
-                .or_else(|| self.test(constrained, |effort| bcl::iterative(tasks, m, effort))),
-            rta: proof(known.rta).or_else(|| {
-                self.test(constrained, |effort| {
-                    let verdict: Verdict;
-                    (verdict, slack) = rta::test(tasks, m, wanted, effort);
-                    verdict
-                })
+            gfb: self.test(true, |_| Ok(density::test(tasks, m))),
+            qpa: self.test(m == 1, |effort| qpa::test(tasks, effort)),
+            bcl: self.test(constrained, |effort| bcl::test(tasks, m, effort)),
+            bcl_iterative: self.test(constrained, |effort| bcl::iterative(tasks, m, effort)),
+            rta: self.test(constrained, |effort| {
+                let verdict: Verdict;
+                (verdict, slack) = rta::test(tasks, m, wanted, effort);
+                verdict
             }),
-            baruah: proof(known.baruah)
-                .or_else(|| self.test(constrained, |effort| baruah::test(tasks, m, effort))),
-            ..known
+            baruah: self.test(constrained, |effort| baruah::test(tasks, m, effort)),
+            ..Tests::default()
         };
         (tests, slack.into_iter().map(|slack| slack * grid).collect())
     }

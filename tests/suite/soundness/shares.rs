@@ -61,11 +61,11 @@ fn with_claims(rng: &mut Rng) -> TaskSet {
 fn the_documented_shares_are_proved() {
     let sets: u64 = count("PRESYNC_SETS", 40);
     let rows: [(&dyn Fn(&mut Rng) -> TaskSet, [u64; 2]); 5] = [
-        (&|rng| with_locks(6, 1, 0.7, rng), [0, 0]),
-        (&|rng| with_locks(8, 2, 0.3, rng), [0, 0]),
-        (&|rng| with_locks(8, 2, 0.5, rng), [0, 0]),
-        (&|rng| with_locks(16, 4, 0.3, rng), [0, 0]),
-        (&with_claims, [0, 0]),
+        (&|rng| with_locks(6, 1, 0.7, rng), [99, 99]),
+        (&|rng| with_locks(8, 2, 0.3, rng), [100, 100]),
+        (&|rng| with_locks(8, 2, 0.5, rng), [97, 97]),
+        (&|rng| with_locks(16, 4, 0.3, rng), [99, 99]),
+        (&with_claims, [76, 61]),
     ];
     for (row, (random, documented)) in rows.into_iter().enumerate() {
         for (patience, documented) in [None, Some(ms(100))].into_iter().zip(documented) {
@@ -77,7 +77,7 @@ fn the_documented_shares_are_proved() {
             let share: f64 = 100.0 * (0..sets).filter(is_proved).count() as f64 / sets as f64;
             say(&format!("row {row}, patience {patience:?}: {share:.1}% of {sets}"));
             // A small sample may be some way off.
-            assert!(share + 60.0 / (sets as f64).sqrt() >= documented as f64);
+            assert!(share + 100.0 / (sets as f64).sqrt() >= documented as f64);
         }
     }
 }

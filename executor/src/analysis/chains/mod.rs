@@ -5,8 +5,8 @@ mod response;
 use std::time::Duration;
 
 use self::response::{Chains, Proof};
-use super::obstacle::certain_miss;
 use super::effort::Effort;
+use super::obstacle::certain_miss;
 use super::{Analysis, ChainBounds, Options, TaskBounds, Tests};
 use crate::taskset::{Step, TaskSet};
 

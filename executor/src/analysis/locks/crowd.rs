@@ -95,3 +95,56 @@ pub(super) fn stand_in(flat: &Flat, tasks: &[Sporadic], processors: usize) -> Ve
     };
     tasks.iter().enumerate().map(bound).collect()
 }
+
+#[cfg(all(test, not(presync_loom)))]
+mod tests {
+    use std::time::Duration;
+
+    use super::super::{Locks, stand_in as exact};
+    use super::*;
+    use crate::analysis::sporadic::nanos;
+    use crate::taskset::plan::Plan;
+    use crate::taskset::{Step, Task, TaskSet};
+
+    #[test]
+    fn the_lines_are_never_below_the_bounds_that_they_replace() {
+        let (mut state, us): (u64, _) = (1, Duration::from_micros);
+        let mut below = |limit: u64| {
+            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            (state >> 33) % limit
+        };
+        for processors in (1..5).cycle().take(400) {
+            let task = |at: usize| {
+                let section = |_| {
+                    let lock: String = below(4).to_string();
+                    [Step::Lock(lock.clone()), Step::Run(us(1 + below(20))), Step::Unlock(lock)]
+                };
+                let steps: Vec<Step> =
+                    (0..at % 3).flat_map(section).chain([Step::Run(us(1))]).collect();
+                let (deadline, rest): (u64, u64) = (60 + below(900), below(2) * below(300));
+                let (period, tolerance) = (Some(us(deadline + rest)), Some(us(below(9))));
+                Task {
+                    period,
+                    tolerance,
+                    announce: below(2) == 0,
+                    ..Task::once(at.to_string(), us(deadline), steps)
+                }
+            };
+            let plan: Plan =
+                Plan::new(&TaskSet::new(processors, (0..9).map(task).collect())).unwrap();
+            let times =
+                plan.tasks.iter().map(|task| (nanos(task.deadline), nanos(task.period.unwrap())));
+            let tasks: Vec<Sporadic> =
+                times.map(|(deadline, period)| Sporadic { wcet: 1, deadline, period }).collect();
+            let locks = Locks::new(&plan, 0);
+            let flat: &Flat = locks.flat.as_ref().unwrap();
+            let lines = general(&locks.general, &tasks, processors)
+                .into_iter()
+                .zip(stand_in(flat, &tasks, processors));
+            for (at, (general, stand_in)) in lines.enumerate() {
+                assert!(general.total >= locks.general.bound(&tasks, at, processors).total);
+                assert!(stand_in.total >= exact::bound(flat, &tasks, at, processors).total);
+            }
+        }
+    }
+}
