@@ -9,7 +9,7 @@ use presync::taskset::{Step, Task, TaskSet};
 use serde_json::{Value, json};
 
 use crate::args::Analyze;
-use crate::render::{self, cell, plural};
+use crate::render::{self, lower_bound, plural, upper_bound};
 use crate::time::Ticks;
 use crate::trial::{Trial, describe_miss};
 use crate::{Failure, Report, horizon};
@@ -21,7 +21,7 @@ enum Advice {
 }
 
 pub fn command(args: Analyze) -> Result<Report, Failure> {
-    let set = args.common.load()?;
+    let (set, doubt) = args.common.load_for_proof()?;
     let mut options = Options::default();
     options.overhead = args.overhead.map_or(Duration::ZERO, |overhead| overhead.resolve(set.tick));
     options.order_lag = args.order_lag.map_or(Duration::ZERO, |lag| {
@@ -34,6 +34,11 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
         let obstacle = analysis.reason.take().unwrap_or_default();
         analysis.reason = Some(format!("in simulation, {miss}. As for a proof, {obstacle}"));
         analysis.refuted = true;
+    }
+    if let Some(doubt) = doubt.filter(|_| analysis.schedulable) {
+        analysis.reason = Some(format!("a proof would rest on a guess: {doubt}"));
+        (analysis.schedulable, analysis.min_processors) = (false, None);
+        analysis.tasks.iter_mut().for_each(|task| task.response = None);
     }
     let met = analysis.schedulable;
     let advice = match met {
@@ -78,11 +83,7 @@ fn print_text(
 ) -> io::Result<()> {
     let (tasks, processors) =
         (plural(set.tasks.len(), "task"), plural(set.processors, "processor"));
-    writeln!(
-        out,
-        "{tasks} on {processors}, utilisation {:.3}; times are in ticks of {:?}\n",
-        analysis.utilisation, set.tick
-    )?;
+    writeln!(out, "{tasks} on {processors}, utilisation {:.3}\n", analysis.utilisation)?;
     let answers = analysis.tests.all().map(|(test, answer)| {
         vec![
             format!("{} ({test})", in_words(test)),
@@ -96,11 +97,12 @@ fn print_text(
     let mut rows =
         vec![["task", "demand", "blocking", "response", "deadline"].map(String::from).to_vec()];
     for (task, bounds) in set.tasks.iter().zip(&analysis.tasks) {
-        let times = [Some(bounds.demand), bounds.blocking, bounds.response, Some(task.deadline)];
+        let times = [Some(bounds.demand), bounds.blocking, bounds.response].map(upper_bound);
         rows.push(
             [render::label(&task.name)]
                 .into_iter()
-                .chain(times.map(|time| cell(time, set.tick)))
+                .chain(times)
+                .chain([lower_bound(Some(task.deadline))])
                 .collect(),
         );
     }

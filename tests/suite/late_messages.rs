@@ -131,7 +131,7 @@ fn a_stage_that_is_late_only_for_being_behind_gets_its_deadlines_back() {
         stage("stage", frames.subscribe(1), |number| if number == 2 { 11 } else { 3 });
         pass(1).await;
         source(frames, &chain, 30, 30);
-        Periodic::new(ms(30)).deadline(ms(15)).spawn(async |mut cycle| {
+        Periodic::new(ms(30)).deadline(ms(15)).starting_at(at(1)).spawn(async |mut cycle| {
             loop {
                 cycle.next().await;
                 work(10).await;
@@ -204,6 +204,20 @@ fn a_late_input_does_not_hold_back_the_chain_that_it_is_fused_with() {
         drop(both);
         let _pose = pose.recv().await;
         assert_eq!(Deadline::current(), Some(at(30).into()));
+    });
+}
+
+#[test]
+fn a_fused_message_goes_on_under_its_next_deadline() {
+    simulation(1).run(async {
+        let topics = ["near", "far"].map(Topic::new);
+        let mut inputs = topics.each_ref().map(|topic| topic.subscribe(1));
+        for (topic, deadline) in topics.iter().zip([5, 10]) {
+            topic.start(&Chain::new("chain", ms(deadline)), at(0), ()).unwrap();
+        }
+        let _both = fuse(&mut inputs[..]).await;
+        until(6).await;
+        assert_eq!(Deadline::current(), Some(at(10).into()));
     });
 }
 
