@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use super::chains;
-use super::problem::{Depth, Problem};
-use super::sporadic::Effort;
+use super::effort::Effort;
+use super::problem::Problem;
+use super::runner::Depth;
+use super::sporadic::time;
 use crate::scheduler::ORDER_LAG;
 use crate::taskset::{InvalidTaskSet, TaskSet};
 
@@ -45,6 +47,9 @@ pub struct Analysis {
     pub utilisation: f64,
     /// The fewest processors found to be provably enough.
     pub min_processors: Option<usize>,
+    /// `Some` if the proof holds only for releases on multiples of this time, as the set's own are.
+    /// Otherwise they may come at any instant.
+    pub release_grid: Option<Duration>,
     /// The set's chains, in order of first use.
     pub chains: Vec<ChainBounds>,
 }
@@ -122,7 +127,6 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
     }
     let answer = problem.solve(set.processors, Depth::EveryTest);
     let schedulable = answer.tests.prove();
-    let time = |units: i128| problem.time(units);
     let bounds = problem.tasks.iter().enumerate().map(|(at, task)| TaskBounds {
         demand: time(task.wcet),
         blocking: answer
@@ -138,7 +142,8 @@ pub fn analyze(set: &TaskSet, options: &Options) -> Result<Analysis, InvalidTask
         tests: answer.tests,
         tasks: bounds.collect(),
         utilisation: problem.utilisation,
-        min_processors: problem.fewest_processors(),
+        min_processors: problem.fewest_processors(schedulable),
+        release_grid: answer.grid.map(time),
         reason: answer.obstacle,
         chains: Vec::new(),
     })
@@ -149,8 +154,11 @@ fn has_chains(set: &TaskSet) -> bool {
 }
 
 /// `Ok` if some test proves the set, or else why none does.
-pub(super) fn prove(set: &TaskSet) -> Result<(), String> {
-    let problem = Problem::new(set, &Options::default()).map_err(|invalid| invalid.to_string())?;
-    let answer = problem.solve(set.processors, Depth::FirstProof(&Effort::new()));
+pub(super) fn prove(set: &TaskSet, options: &Options, effort: &Effort) -> Result<(), String> {
+    let problem = Problem::new(set, options).map_err(|invalid| invalid.to_string())?;
+    if has_chains(set) {
+        return chains::prove(set, options, effort);
+    }
+    let answer = problem.solve(set.processors, Depth::FirstProof(effort));
     answer.obstacle.map_or(Ok(()), Err)
 }

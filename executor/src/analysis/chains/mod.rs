@@ -5,8 +5,8 @@ mod response;
 use std::time::Duration;
 
 use self::response::{Chains, Proof};
+use super::effort::Effort;
 use super::obstacle::certain_miss;
-use super::sporadic::Effort;
 use super::{Analysis, ChainBounds, Options, TaskBounds, Tests};
 use crate::taskset::{Step, TaskSet};
 
@@ -38,9 +38,15 @@ pub(super) fn analyze(set: &TaskSet, options: &Options) -> Analysis {
         tasks: tasks.collect(),
         utilisation: chains.utilisation(),
         min_processors: fewest.min(),
+        release_grid: None,
         chains: bounds.collect(),
         reason: miss.or(proof.as_ref().err().cloned()),
     }
+}
+
+/// For a set that is valid: `Ok` if it is proved, or else why not.
+pub(super) fn prove(set: &TaskSet, options: &Options, effort: &Effort) -> Result<(), String> {
+    prove_on(set, &Chains::new(set, overhead(options)), set.processors, effort).map(drop)
 }
 
 fn overhead(options: &Options) -> Duration {

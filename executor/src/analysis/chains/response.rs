@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use presync_sync::__host::from_nanos;
 
-use crate::analysis::sporadic::{Effort, GaveUp, ONCE};
+use crate::analysis::effort::{Effort, GaveUp};
+use crate::analysis::sporadic::ONCE;
 use crate::taskset::TaskSet;
 use crate::taskset::graph::Graph;
 use crate::taskset::plan::{Action, Plan, PlannedTask, unit};
