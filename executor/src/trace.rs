@@ -157,8 +157,8 @@ pub(crate) fn polled(job: &Job, worker: Option<usize>) {
 }
 
 #[inline]
-pub(crate) fn wake(job: &Job, console_span: impl FnOnce() -> Option<Id>) {
-    task_event!("presync::task", TRACE, "wake", job,);
+pub(crate) fn wake(job: &Job, during_poll: bool, console_span: impl FnOnce() -> Option<Id>) {
+    task_event!("presync::task", TRACE, "wake", job, during_poll);
     if let Some(id) = console_listens().then(console_span).flatten() {
         tracing::trace!(target: "runtime::waker", op = "waker.wake_by_ref", task.id = id.into_u64());
     }

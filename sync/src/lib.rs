@@ -48,8 +48,8 @@ pub use waiters::Claim;
 #[doc(hidden)]
 pub mod __host {
     pub use crate::job::{
-        Activation, Busy, Chore, Dependency, Host, HostGuard, Job, Outcome, Phase, Rules, Sample,
-        Subject, Watched, foreign_task, with_host,
+        Activation, Busy, Chore, Dependency, Host, HostGuard, Job, Outcome, Phase, Recurrence,
+        Rules, Sample, Subject, Watched, foreign_task, with_host,
     };
     pub use crate::locks::request::sealed::Claims;
     pub use crate::stats::ChainSample;

@@ -282,7 +282,7 @@ impl Host for Shared {
 pub(crate) fn schedule(task: Runnable, info: ScheduleInfo) {
     let job = task.metadata();
     job.enter_phase(Phase::Queued);
-    quietly(|| trace::wake(job, || Supervision::console_span(job)));
+    quietly(|| trace::wake(job, info.woken_while_running, || Supervision::console_span(job)));
     Poller::with(|poller| {
         let host = task.metadata().host().expect("a task has a host");
         match poller.filter(|poller| poller.serves(&**host)) {

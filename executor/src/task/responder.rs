@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use presync_sync::__host::{Activation, Host, Job, Lock, Outcome, Time};
+use presync_sync::__host::{Activation, Host, Job, Lock, Outcome, Recurrence, Time};
 use presync_sync::Deadline;
 
 use crate::analysis::admission::Reservation;
@@ -63,6 +63,7 @@ struct Jobs {
 /// The part that wakers use too.
 struct Responder {
     response: Duration,
+    recurrence: Recurrence,
     /// Set before the task is first queued.
     task: OnceLock<Task>,
     state: Lock<State>,
@@ -109,7 +110,12 @@ pub(super) fn start<T: Send + 'static>(
     let phase = Phase::Releasing;
     let state =
         Lock::new(State { phase, released: None, woken: None, yielded: false, waker: None });
-    let responder = Arc::new(Responder { response, task: OnceLock::new(), state });
+    let responder = Arc::new(Responder {
+        response,
+        recurrence: Recurrence::Events(gap),
+        task: OnceLock::new(),
+        state,
+    });
     let admitted = reservation.is_some();
     let jobs = Jobs {
         responder: Arc::clone(&responder),
@@ -223,7 +229,7 @@ impl Responder {
             Some(budget) => budget.between_jobs(|server| server.release(at)),
             None => job.set_deadline(deadline),
         });
-        quietly(|| activation = Activation::release(job, at, deadline));
+        quietly(|| activation = Activation::recur(job, at, deadline, self.recurrence));
         activation.iter_mut().for_each(|activation| activation.watch(job));
         watch.as_ref().inspect(|watch| watch.arm(job, deadline));
 

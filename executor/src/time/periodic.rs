@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use presync_sync::__host::{
-    Activation, Claims, Job, Lock, Outcome, Sample, Site, Time, Timer, now,
+    Activation, Claims, Job, Lock, Outcome, Recurrence, Sample, Site, Time, Timer, now,
 };
 use presync_sync::{AnyLock, Deadline, RwLock};
 
@@ -406,7 +406,8 @@ impl Periodic {
         budget.iter().for_each(|budget| budget.start());
         let at = self.cadence.next;
         let deadline = at + self.relative();
-        let mut activation = Activation::release(job, at, deadline);
+        let mut activation =
+            Activation::recur(job, at, deadline, Recurrence::Periodic(self.period()));
         if let Some((activation, unstarted)) = activation.as_mut().zip(self.unstarted.take()) {
             unstarted.start(activation);
             activation.start(job, now);
@@ -430,7 +431,7 @@ impl Periodic {
             Stage::Running(activation) => activation,
             // Cut off while it was late and still queued.
             Stage::Sleeping(..) if outcome == Outcome::Cancelled && deadline <= now => {
-                Activation::release(job, release, deadline)
+                Activation::recur(job, release, deadline, Recurrence::Periodic(self.cadence.period))
             }
             _ => None,
         };

@@ -4,13 +4,13 @@
 //! without bound, and none has tracks for locks.
 
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
 
 use super::lanes::Lanes;
-use super::record::{Kind, Record};
+use super::record::{Kind, Platform, Record};
 
 /// Further locks, task names or tasks with messages share a track, which bounds the memory.
 const MAX_GROUPS: usize = 1000;
@@ -74,7 +74,13 @@ pub(super) struct Encoder<W> {
     /// How many groups each section has.
     sections: BTreeMap<u32, usize>,
     last_track: u64,
-    open: BTreeMap<(Group, u64), VecDeque<Record>>,
+    /// Each beginning, with its `seq`.
+    open: BTreeMap<(Group, u64), VecDeque<(u64, Record)>>,
+    /// Counts the records. It gives a reader their order, which times on a virtual clock do not.
+    seq: u64,
+    /// When each task that waits for a poll was woken.
+    woken: BTreeMap<u64, i64>,
+    platforms: BTreeSet<Platform>,
     /// Deadlines are marked as the trace reaches them, or one far off would stretch it.
     deadlines: BTreeMap<(i64, u64), Record>,
     /// The times of the first record and of the last.
@@ -93,6 +99,9 @@ impl<W: Write> Encoder<W> {
             sections: BTreeMap::new(),
             last_track: FIRST_TRACK,
             open,
+            seq: 0,
+            woken: BTreeMap::new(),
+            platforms: BTreeSet::new(),
             deadlines: BTreeMap::new(),
             earliest: None,
             latest: 0,
@@ -116,7 +125,12 @@ impl<W: Write> Encoder<W> {
     }
 
     pub(super) fn add(&mut self, record: &Record) -> io::Result<()> {
-        self.latest = self.latest.max(record.at);
+        (self.latest, self.seq) = (self.latest.max(record.at), self.seq + 1);
+        if let Some(platform) = record.platform.filter(|&it| self.platforms.insert(it)) {
+            let (workers, clock) = (platform.workers, platform.clock());
+            self.emit(&json!({"ph": "M", "name": "process_labels", "pid": 1,
+                "args": {"labels": format!("{workers} in all"), "workers": workers, "clock": clock}}))?;
+        }
         let earliest = *self.earliest.get_or_insert(record.at);
         let worker = || Group::Worker {
             worker: record.worker,
@@ -125,20 +139,35 @@ impl<W: Write> Encoder<W> {
         let jobs = || Group::jobs(record);
         let lock = record.lock.unwrap_or_default();
         match record.kind {
-            Kind::Poll => self.begin(worker(), record),
+            Kind::Wake => {
+                if self.woken.len() >= MAX_OPEN {
+                    self.woken.clear();
+                }
+                self.woken.insert(record.task, record.at);
+            }
+            Kind::Poll => {
+                let mut poll: Record = record.clone();
+                poll.details
+                    .extend(self.woken.remove(&poll.task).map(|at| ("woken_ns", at.into())));
+                self.begin(worker(), poll);
+            }
             Kind::Polled => self.end(worker(), record)?,
-            Kind::Request => self.begin(Group::Waiters(lock), record),
+            Kind::Claim => self.mark(jobs(), "claim", record.at, record)?,
+            Kind::Request => self.begin(Group::Waiters(lock), record.clone()),
             Kind::Withdraw => self.end(Group::Waiters(lock), record)?,
             Kind::Grant => {
                 self.end(Group::Waiters(lock), record)?;
-                self.begin(Group::Holders(lock), record);
+                self.begin(Group::Holders(lock), record.clone());
             }
             Kind::Unlock => self.end(Group::Holders(lock), record)?,
-            Kind::Receive => self.begin(Group::Messages(record.task), record),
+            Kind::Receive => self.begin(Group::Messages(record.task), record.clone()),
             Kind::Handled => self.end(Group::Messages(record.task), record)?,
-            Kind::Publish | Kind::Sample => {
-                self.slice(Group::Messages(record.task), record.at, record.at, record)?
-            }
+            Kind::Publish | Kind::Sample => self.slice(
+                Group::Messages(record.task),
+                record.at,
+                (self.seq, record),
+                Some(record),
+            )?,
             Kind::Release => {
                 let within = |at: Option<i64>| at.unwrap_or(record.at).max(earliest);
                 self.mark(jobs(), "release", within(record.release), record)?;
@@ -165,6 +194,7 @@ impl<W: Write> Encoder<W> {
     pub(super) fn dropped(&mut self, events: u64) -> io::Result<()> {
         // Some of what is open may have ended in the gap.
         self.close_open()?;
+        self.woken.clear();
         let at = micros(self.latest);
         self.emit(&json!({"ph": "i", "s": "g", "name": "dropped", "pid": 1, "tid": 0, "ts": at, "args": {"events": events}}))
     }
@@ -181,20 +211,20 @@ impl<W: Write> Encoder<W> {
 
     fn close_open(&mut self) -> io::Result<()> {
         for ((group, _), records) in std::mem::take(&mut self.open) {
-            records
-                .iter()
-                .try_for_each(|record| self.slice(group.clone(), record.at, self.latest, record))?;
+            records.iter().try_for_each(|(seq, record)| {
+                self.slice(group.clone(), record.at, (*seq, record), None)
+            })?;
         }
         Ok(())
     }
 
-    fn begin(&mut self, group: Group, record: &Record) {
+    fn begin(&mut self, group: Group, record: Record) {
         if self.open.len() >= MAX_OPEN {
             self.open.clear();
         }
         let open = self.open.entry((group, record.subject())).or_default();
         open.truncate(MAX_OPEN);
-        open.push_back(record.clone());
+        open.push_back((self.seq, record));
     }
 
     fn end(&mut self, group: Group, record: &Record) -> io::Result<()> {
@@ -207,22 +237,40 @@ impl<W: Write> Encoder<W> {
         let from = record
             .lasted
             .map(|lasted| record.at.saturating_sub_unsigned(lasted))
-            .or(began.as_ref().map(|began| began.at));
+            .or(began.as_ref().map(|(_, began)| began.at));
+        let began: (u64, &Record) = began.as_ref().map_or((self.seq, record), |it| (it.0, &it.1));
         match from.filter(|_| !(record.kind == Kind::Grant && record.lasted == Some(0))) {
-            Some(from) => self.slice(key.0, from, record.at, began.as_ref().unwrap_or(record)),
+            Some(from) => self.slice(key.0, from, began, Some(record)),
             None => Ok(()),
         }
     }
 
-    fn slice(&mut self, group: Group, from: i64, to: i64, record: &Record) -> io::Result<()> {
+    /// One without an `end` is cut short, by a gap or by the end of the trace.
+    fn slice(
+        &mut self,
+        group: Group,
+        from: i64,
+        (seq, record): (u64, &Record),
+        end: Option<&Record>,
+    ) -> io::Result<()> {
+        let to: i64 = end.map_or(self.latest, |end| end.at);
         // Records of different threads can be a little out of order.
         let from = from.clamp(0, to);
         // These take no time, and belong inside the handling during which they happen.
         let nests = matches!(record.kind, Kind::Publish | Kind::Sample);
-        let (pid, tid) = self.track(group, (!nests).then_some((from, to)), record)?;
+        let (pid, tid) = self.track(group.clone(), (!nests).then_some((from, to)), record)?;
         let (ts, dur, deadline) = (micros(from), micros(to - from), record.deadline.map(micros));
-        let args = json!({"task": record.task, "deadline_us": deadline});
-        let mut slice = json!({"ph": "X", "name": record.task_label(), "pid": pid, "tid": tid, "ts": ts, "dur": dur, "args": args});
+        let mut args: Value = json!({"task": record.task, "deadline_us": deadline, "seq": seq});
+        add_details(&mut args, record, "cpu_ns");
+        if let Some(end) = end {
+            args["end_seq"] = self.seq.into();
+            add_details(&mut args, end, "end_cpu_ns");
+        }
+        if pid != group.section().0 {
+            args["track"] = group.title(record).into();
+        }
+        let mut slice = json!({"ph": "X", "name": record.task_label(), "pid": pid, "tid": tid, "ts": ts, "dur": dur});
+        slice["args"] = args;
         if let Some((topic, hop)) = record.topic.as_ref().zip(record.hop) {
             let (name, flow) = match record.kind {
                 Kind::Publish => (format!("publish {topic}"), "flow_out"),
@@ -236,8 +284,15 @@ impl<W: Write> Encoder<W> {
 
     fn mark(&mut self, group: Group, name: &str, at: i64, record: &Record) -> io::Result<()> {
         let (pid, tid) = self.track(group, None, record)?;
-        let event = json!({"ph": "i", "s": "t", "name": name, "pid": pid, "tid": tid, "ts": micros(at),
+        let mut event = json!({"ph": "i", "s": "t", "name": name, "pid": pid, "tid": tid, "ts": micros(at),
             "args": {"task": record.task_label(), "message": record.message, "deadline_us": record.deadline.map(micros)}});
+        // A deadline's mark only repeats its release.
+        if name != "deadline" {
+            let args: &mut Value = &mut event["args"];
+            (args["id"], args["seq"]) = (record.task.into(), self.seq.into());
+            record.lock_name.as_deref().inspect(|&lock| args["lock"] = lock.into());
+            add_details(args, record, "cpu_ns");
+        }
         self.emit(&event)
     }
 
@@ -279,6 +334,11 @@ impl<W: Write> Encoder<W> {
         self.written += 1;
         Ok(serde_json::to_writer(&mut self.out, event)?)
     }
+}
+
+fn add_details(args: &mut Value, record: &Record, cpu_key: &str) {
+    record.cpu.inspect(|&cpu| args[cpu_key] = cpu.into());
+    record.details.iter().for_each(|(key, value)| args[key] = value.clone());
 }
 
 fn micros(nanos: i64) -> f64 {

@@ -52,7 +52,7 @@ impl Builder {
     }
 
     /// How many events can wait for the disk, and how many a flight recorder keeps. The default is
-    /// 262,144, at about 150 bytes each.
+    /// 262,144, at about 250 bytes each.
     pub fn capacity(self, events: usize) -> Self {
         Self { capacity: events, ..self }
     }

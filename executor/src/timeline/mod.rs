@@ -3,6 +3,7 @@
 //! It has a track for each worker with a slice per poll, tracks for each lock's holders and
 //! waiters, and a track for each task name with its releases, deadlines and misses. Each task that
 //! uses topics has a track of its messages, with arrows from each publisher to its subscribers.
+//! `presync profile` makes a task set of it.
 //!
 //! ```
 //! # let path = std::env::temp_dir().join(format!("presync-doc-{}.json", std::process::id()));

@@ -3,12 +3,17 @@
 use std::fmt;
 use std::sync::Arc;
 
-use presync_sync::__host::now;
+use presync_sync::__host::{Host, Job, nanos, now, with_host};
+use serde_json::Value;
 use tracing::Event;
 use tracing::field::{Field, Visit};
 
+use crate::host::Shared;
+use crate::os::CpuClock;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Kind {
+    Wake,
     Poll,
     Polled,
     Release,
@@ -21,13 +26,16 @@ pub(super) enum Kind {
     Receive,
     Sample,
     Handled,
+    Claim,
     /// Any other event worth a mark, by its name.
     Mark(&'static str),
     #[default]
     Ignored,
 }
 
-const MARKS: [&str; 11] = [
+const MARKS: [&str; 13] = [
+    "finish",
+    "join",
     "preempt",
     "stall",
     "skip",
@@ -40,6 +48,30 @@ const MARKS: [&str; 11] = [
     "futurelock",
     "deadlock",
 ];
+
+/// Fields that go into the file as they are, for `presync profile`.
+const DETAILS: [&str; 13] = [
+    "recurs",
+    "release_ns",
+    "period_ns",
+    "least_gap_ns",
+    "outcome",
+    "joined.id",
+    "joined.name",
+    "horizon_ns",
+    "tolerance_ns",
+    "declared_ns",
+    "chain",
+    "chain_deadline_ns",
+    "origin_ns",
+];
+
+/// The runtime that makes a poll.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Platform {
+    pub workers: u32,
+    pub is_simulated: bool,
+}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Record {
@@ -62,6 +94,10 @@ pub(super) struct Record {
     /// The length of the wait or hold that this ends.
     pub lasted: Option<u64>,
     pub message: Option<Box<str>>,
+    /// The thread's processor time, if the thread is running the task.
+    pub cpu: Option<u64>,
+    pub platform: Option<Platform>,
+    pub details: Vec<(&'static str, Value)>,
 }
 
 impl Record {
@@ -73,10 +109,27 @@ impl Record {
 
         let mut record = Self::default();
         event.record(&mut record);
-        if matches!(record.kind, Kind::Poll | Kind::Polled) {
-            record.thread = THREAD.try_with(Arc::clone).ok();
+        let runs_task: bool = match record.kind {
+            Kind::Ignored => return None,
+            Kind::Poll | Kind::Polled => {
+                record.thread = THREAD.try_with(Arc::clone).ok();
+                true
+            }
+            Kind::Wake | Kind::Request | Kind::Withdraw | Kind::Claim => false,
+            _ => Job::with_current(|job| job.is_some_and(|job| job.number() == record.task)),
+        };
+        if runs_task {
+            record.platform = with_host(|host| host.map(|host| Platform::of(&**host)));
+            let has_clock: bool = record.platform.is_some_and(|it| it.clock() == "processor");
+            record.cpu = has_clock.then(|| nanos(CpuClock::current().read()));
         }
-        (record.kind != Kind::Ignored).then(|| Self { at: now().nanos().max(0), ..record })
+        Some(Self { at: now().nanos().max(0), ..record })
+    }
+
+    fn keep_detail(&mut self, field: &Field, value: impl Into<Value>) {
+        if self.kind != Kind::Ignored && DETAILS.contains(&field.name()) {
+            self.details.push((field.name(), value.into()));
+        }
     }
 
     /// What its beginning and its end have in common, on one group of tracks.
@@ -89,7 +142,32 @@ impl Record {
     }
 }
 
+impl Platform {
+    fn of(host: &dyn Host) -> Self {
+        Self {
+            workers: Shared::of(host).workers() as u32,
+            is_simulated: host.clock().is_simulated(),
+        }
+    }
+
+    /// What its polls are measured by.
+    pub(super) fn clock(self) -> &'static str {
+        match self.is_simulated {
+            true => "virtual",
+            false if cfg!(target_os = "linux") => "processor",
+            false => "wall",
+        }
+    }
+}
+
 impl Visit for Record {
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        // Such a task has not slept.
+        if field.name() == "during_poll" && value {
+            self.kind = Kind::Ignored;
+        }
+    }
+
     fn record_u64(&mut self, field: &Field, value: u64) {
         match field.name() {
             "task.id" => self.task = value,
@@ -97,11 +175,12 @@ impl Visit for Record {
             "lock.id" => self.lock = Some(value),
             "hop" => self.hop = Some(value),
             "wait_ns" | "held_ns" => self.lasted = Some(value),
-            _ => {}
+            _ => self.keep_detail(field, value),
         }
     }
 
     fn record_i64(&mut self, field: &Field, value: i64) {
+        self.keep_detail(field, value);
         match field.name() {
             "release_ns" => self.release = Some(value),
             "deadline_ns" => self.deadline = Some(value),
@@ -114,6 +193,8 @@ impl Visit for Record {
         match field.name() {
             "event" => {
                 self.kind = match value {
+                    "wake" => Kind::Wake,
+                    "claim" => Kind::Claim,
                     "poll" => Kind::Poll,
                     "polled" => Kind::Polled,
                     "release" => Kind::Release,
@@ -132,11 +213,11 @@ impl Visit for Record {
                         .map_or(Kind::Ignored, Kind::Mark),
                 }
             }
-            _ if self.kind == Kind::Ignored => {}
+            _ if matches!(self.kind, Kind::Ignored | Kind::Wake) => {}
             "task.name" => self.task_name = Some(value.into()),
             "topic" => self.topic = Some(value.into()),
             "lock.name" => self.lock_name = Some(value.into()),
-            _ => {}
+            _ => self.keep_detail(field, value),
         }
     }
 

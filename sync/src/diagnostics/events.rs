@@ -42,12 +42,40 @@ pub(super) fn withdraw(lock: &LockInfo, task: &TaskInfo, site: Site) {
     lock_event!(TRACE, "withdraw", lock, task, site,);
 }
 
-pub(super) fn grant(lock: &LockInfo, task: &TaskInfo, site: Site, wait: Duration) {
-    lock_event!(TRACE, "grant", lock, task, site, wait_ns = nanos(wait));
+pub(super) fn grant(
+    lock: &LockInfo,
+    task: &TaskInfo,
+    site: Site,
+    wait: Duration,
+    tolerance: Option<Duration>,
+) {
+    lock_event!(
+        TRACE,
+        "grant",
+        lock,
+        task,
+        site,
+        wait_ns = nanos(wait),
+        tolerance_ns = tolerance.map(nanos)
+    );
 }
 
-pub(super) fn unlock(lock: &LockInfo, task: &TaskInfo, site: Site, held: Duration) {
-    lock_event!(TRACE, "unlock", lock, task, site, held_ns = nanos(held));
+pub(super) fn unlock(
+    lock: &LockInfo,
+    task: &TaskInfo,
+    site: Site,
+    held: Duration,
+    declared: Option<Duration>,
+) {
+    lock_event!(
+        TRACE,
+        "unlock",
+        lock,
+        task,
+        site,
+        held_ns = nanos(held),
+        declared_ns = declared.map(nanos)
+    );
 }
 
 pub(super) fn refusal(lock: &LockInfo, task: &TaskInfo, site: Site, obstacle: &Obstacle) {

@@ -165,7 +165,7 @@ impl Diagnostics {
         }
         if lock.effects.watching.locks {
             let (info, task) = (lock.info(), who.info());
-            lock.effects.call(move || events::grant(&info, &task, site, wait));
+            lock.effects.call(move || events::grant(&info, &task, site, wait, tolerance));
         }
     }
 
@@ -190,8 +190,8 @@ impl Diagnostics {
             self.report_broken_claim(lock, who);
         }
         if lock.effects.watching.locks {
-            let (info, task) = (lock.info(), who.info());
-            lock.effects.call(move || events::unlock(&info, &task, site, held));
+            let (info, task, declared) = (lock.info(), who.info(), holding.declared);
+            lock.effects.call(move || events::unlock(&info, &task, site, held, declared));
         }
     }
 

@@ -1,6 +1,7 @@
 //! One job's release, first poll and end.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Breakdown, Job, Sample, Watched, events};
 use crate::sys::Scoped;
@@ -32,6 +33,17 @@ impl Outcome {
     }
 }
 
+/// What releases a task's jobs, for traces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recurrence {
+    /// The program does, by a spawn or a scope.
+    Once,
+    /// A timer, with this period.
+    Periodic(Duration),
+    /// Events, with the least gap between them if that is stated.
+    Events(Option<Duration>),
+}
+
 /// One activation of a task, with a deadline.
 #[derive(Debug)]
 pub struct Activation {
@@ -50,10 +62,16 @@ impl Activation {
     /// Opens the account. Background work has none.
     #[inline]
     pub fn release(job: &Job, release: Time, deadline: Time) -> Option<Self> {
+        Self::recur(job, release, deadline, Recurrence::Once)
+    }
+
+    /// As [`release`](Self::release), for one of a series.
+    #[inline]
+    pub fn recur(job: &Job, release: Time, deadline: Time, how: Recurrence) -> Option<Self> {
         if deadline.is_never() {
             return None;
         }
-        events::release(job, release, deadline);
+        events::release(job, release, deadline, how);
         Some(Self {
             release,
             deadline,

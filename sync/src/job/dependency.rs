@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Edge, Effects, Job, Tie};
+use super::{Edge, Effects, Job, Tie, events};
 use crate::time::Time;
 
 /// While it lives, one job inherits from another.
@@ -20,6 +20,7 @@ impl Dependency {
             Some(joiner) if slot.as_ref().is_some_and(|old| Arc::ptr_eq(&old.from, joiner)) => {}
             Some(joiner) if !joiner.rules().ignore_deadlines => {
                 *slot = Some(Self::new(joiner, joined, Tie::Joins));
+                events::join(joiner, joined);
             }
             _ => *slot = None,
         });

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Breakdown, Job, Outcome, Subject};
+use super::{Breakdown, Job, LockInfo, Outcome, Recurrence, Subject};
 use crate::time::Time;
 use crate::trace::{deadline_nanos, nanos};
 use crate::{__wanted as wanted, __warning as warning};
@@ -13,8 +13,13 @@ pub(super) fn explains_misses() -> bool {
 }
 
 #[inline]
-pub(super) fn release(job: &Job, release: Time, deadline: Time) {
+pub(super) fn release(job: &Job, release: Time, deadline: Time, how: Recurrence) {
     if wanted!("presync::task", DEBUG) {
+        let (recurs, period, least_gap) = match how {
+            Recurrence::Once => (None, None, None),
+            Recurrence::Periodic(period) => (Some("periodic"), Some(period), None),
+            Recurrence::Events(gap) => (Some("event_driven"), None, gap),
+        };
         tracing::debug!(
             target: "presync::task",
             event = "release",
@@ -22,6 +27,45 @@ pub(super) fn release(job: &Job, release: Time, deadline: Time) {
             task.name = job.name().as_deref(),
             release_ns = release.nanos(),
             deadline_ns = deadline.nanos(),
+            recurs,
+            period_ns = period.map(nanos),
+            least_gap_ns = least_gap.map(nanos),
+        );
+    }
+}
+
+#[inline]
+pub(super) fn join(job: &Job, joined: &Job) {
+    if wanted!("presync::task", TRACE) {
+        tracing::trace!(
+            target: "presync::task",
+            event = "join",
+            task.id = job.number(),
+            task.name = job.name().as_deref(),
+            joined.id = joined.number(),
+            joined.name = joined.name().as_deref(),
+        );
+    }
+}
+
+/// A claim by the current task. `due` is the deadline of the job that it is made ahead of, if any.
+#[inline]
+pub(crate) fn claim(lock: impl FnOnce() -> Option<LockInfo>, horizon: Time, due: Option<Time>) {
+    if wanted!("presync::lock", TRACE) {
+        let Some((lock, task)) = lock().zip(Job::with_current(|job| job.map(|job| job.info())))
+        else {
+            return;
+        };
+        tracing::trace!(
+            target: "presync::lock",
+            event = "claim",
+            lock.id = lock.id,
+            lock.name = lock.name.as_deref(),
+            lock.location = %lock.created,
+            task.id = task.id(),
+            task.name = task.name(),
+            horizon_ns = horizon.nanos(),
+            deadline_ns = due.and_then(deadline_nanos),
         );
     }
 }

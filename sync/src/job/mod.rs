@@ -6,7 +6,7 @@ mod busy;
 mod current;
 mod dependency;
 mod effects;
-mod events;
+pub(crate) mod events;
 mod host;
 mod identity;
 mod inheritance;
@@ -18,7 +18,7 @@ mod probe;
 mod scope;
 mod state;
 
-pub use account::{Activation, Outcome};
+pub use account::{Activation, Outcome, Recurrence};
 pub(crate) use awaited::{Awaited, Unpolled};
 pub use busy::Busy;
 pub use dependency::Dependency;

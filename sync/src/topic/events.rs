@@ -53,6 +53,7 @@ pub(super) fn adopt(visit: &Visit) {
 }
 
 fn receive_as(id: u64, hop: &Hop, stage: &Label) {
+    let chain = || hop.stamp.trails.iter().min_by_key(|it| it.deadline()).map(|it| &it.chain);
     tracing::trace!(
         target: "presync::topic",
         event = "receive",
@@ -60,6 +61,8 @@ fn receive_as(id: u64, hop: &Hop, stage: &Label) {
         task.name = stage.task.name(),
         topic = &*stage.topic,
         hop = id,
+        chain = chain().map(Chain::name),
+        chain_deadline_ns = chain().map(|chain| nanos(chain.deadline())),
         deadline_ns = deadline_nanos(hop.stamp.deadline),
         queued_ns = nanos(now().since(hop.published)),
     );

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::nest::{Branch, Nest};
 use super::party::{Detail, Party, claim_precedence};
 use super::{Core, Operation, Requester, State};
-use crate::job::{Effects, Job, TaskId};
+use crate::job::{Effects, Job, TaskId, events};
 use crate::protocol::{Ask, Key, Rank, Sporadic, Standing};
 use crate::sys::Site;
 use crate::time::Time;
@@ -86,6 +86,7 @@ impl Claimable {
     }
     /// Claims for the current job.
     pub(crate) fn claim(&self, horizon: Time, site: Site) -> Claim {
+        self.report(horizon, None);
         let who = Job::with_current(|job| Requester::new(job, site));
         let lapse = who.job.as_ref().map_or(Time::NEVER, |job| job.claim_due(horizon));
         Effects::after(|effects| self.stake(who, horizon, lapse, Purpose::Announced, effects))
@@ -93,6 +94,7 @@ impl Claimable {
 
     /// Claims for so many requests of the current task's job that is due at `deadline`.
     pub fn claim_for_job(&self, horizon: Time, deadline: Time, requests: u32, site: Site) -> Claim {
+        self.report(horizon, Some(deadline));
         let (who, purpose) = (
             Job::with_current(|job| Requester::new(job, site)),
             Purpose::Job { requests, grants: 0 },
@@ -129,6 +131,11 @@ impl Claimable {
             let key = lock.state.arbiter.claim_event(self.permits, terms, party);
             Claim(Some((Arc::clone(&self.core), key)))
         })
+    }
+
+    #[inline]
+    fn report(&self, horizon: Time, due: Option<Time>) {
+        events::claim(|| self.core.peek(|state| state.info(&self.core)), horizon, due);
     }
 
     pub(super) fn stake(
