@@ -6,6 +6,7 @@ mod chains;
 mod horizon;
 mod input;
 mod load;
+mod noise;
 mod render;
 mod run;
 mod simulate;

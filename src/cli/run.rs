@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::{Run, Runtime};
+use crate::noise::{Meter, Noise};
 use crate::render::{self, cell, plural};
 use crate::stages::{Measurements, OnPresync, OnTokio};
 use crate::summary::{Samples, TaskSummary};
@@ -37,6 +38,7 @@ struct Outcome {
     predicted_length: Duration,
     predicted: Vec<TaskSummary>,
     measured: Vec<TaskSummary>,
+    noise: Noise,
 }
 
 pub fn command(args: Run) -> Result<Report, Failure> {
@@ -75,7 +77,7 @@ pub fn command(args: Run) -> Result<Report, Failure> {
         ));
     }
     args.trace.iter().try_for_each(|path| args.common.check_output(path))?;
-    let (measured, ran) = measure(&args, &set, length).map_err(|error| error.to_string())?;
+    let (measured, ran, noise) = measure(&args, &set, length).map_err(|error| error.to_string())?;
 
     let met = measured.iter().all(|task| task.misses == 0);
     let (predicted_length, predicted) = predict(ran).unwrap_or(beginning);
@@ -89,17 +91,18 @@ pub fn command(args: Run) -> Result<Report, Failure> {
         predicted_length,
         predicted,
         measured,
+        noise,
     };
     let print = if args.common.json { print_json } else { print_text };
     Ok(Report { met, print: Box::new(move |out| print(out, &outcome)) })
 }
 
-/// Also returns how long it was let run.
+/// Also returns how long it was let run, and what disturbed it.
 fn measure(
     args: &Run,
     set: &TaskSet,
     length: Duration,
-) -> io::Result<(Vec<TaskSummary>, Duration)> {
+) -> io::Result<(Vec<TaskSummary>, Duration, Noise)> {
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // The second one ends the process.
@@ -109,6 +112,7 @@ fn measure(
     let plan = Plan::new(set).expect("validated on loading");
     let measurements = Measurements::new(&plan);
     let timeline = args.trace.as_ref().map(presync::timeline::init).transpose()?;
+    let meter: Meter = Meter::start();
     let (start, ran) = match args.runtime {
         Runtime::Presync => {
             let runtime = presync::Builder::new()
@@ -163,7 +167,9 @@ fn measure(
             "the trace lacks {dropped} events that came faster than they could be written"
         ));
     }
-    Ok((measurements.close(start + ran), ran))
+    let measured: Vec<TaskSummary> = measurements.close(start + ran);
+    let noise: Noise = meter.stop(measurements.work(), measured.iter().map(|task| task.jobs).sum());
+    Ok((measured, ran, noise))
 }
 
 /// Shows progress on a terminal until the time is up or `done`, and returns `length`. On
@@ -192,6 +198,7 @@ fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
         predicted_length,
         predicted,
         measured,
+        noise,
     } = outcome;
     let how_long = if *interrupted { "Interrupted after" } else { "Up to" };
     let workers = plural(set.processors, "worker");
@@ -221,7 +228,8 @@ fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
             rows.push(counts.into_iter().chain([response, jitter, wait].map(spread)).collect());
         }
     }
-    render::table(out, &rows, 2)
+    render::table(out, &rows, 2)?;
+    noise.print(out)
 }
 
 fn print_json(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
@@ -238,6 +246,7 @@ fn print_json(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
     let report = json!({
         "runtime": runtime, "processors": set.processors, "tick_ns": set.tick.as_nanos() as u64,
         "length": ticks(outcome.length), "predicted_length": ticks(outcome.predicted_length),
+        "stolen": outcome.noise.stolen.map(ticks), "overhead": outcome.noise.overhead.map(ticks),
         "interrupted": outcome.interrupted, "tasks": tasks.collect::<Value>(),
     });
     writeln!(out, "{report:#}")

@@ -1,12 +1,13 @@
 //! The real runtimes, as stages for a task set's scripts.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use presync::sync::{Claim, OwnedMutexGuard};
 use presync::taskset::plan::{Plan, Section};
 use presync::taskset::script::{Event, Locks, Stage};
-use presync_sync::__host::{Activation, Job, Lock, Outcome, Time, now};
+use presync_sync::__host::{Activation, Job, Lock, Outcome, Recurrence, Time, nanos, now};
 
 use crate::summary::TaskSummary;
 
@@ -15,10 +16,11 @@ const PIECE: Duration = Duration::from_micros(100);
 /// A longer gap between two readings of the clock means that the thread was not running.
 const DESCHEDULED: Duration = Duration::from_micros(20);
 
-/// Keeps a core busy until it has really had it for `length`.
-async fn work<F: Future>(length: Duration, between: impl Fn() -> F) {
+/// Keeps a core busy until it has really had it for `length`, and counts that as `done`.
+async fn work<F: Future>(length: Duration, done: &AtomicU64, between: impl Fn() -> F) {
     let mut left = length;
     while !left.is_zero() {
+        done.fetch_add(nanos(left.min(PIECE)), Relaxed);
         let (mut last, until) = (Instant::now(), left.saturating_sub(PIECE));
         while left > until {
             let now = Instant::now();
@@ -31,7 +33,11 @@ async fn work<F: Future>(length: Duration, between: impl Fn() -> F) {
 }
 
 /// Each task's measurements.
-pub struct Measurements(Vec<Lock<Measured>>);
+pub struct Measurements {
+    tasks: Vec<(Recurrence, Lock<Measured>)>,
+    /// By all of them, in nanoseconds.
+    work: AtomicU64,
+}
 
 #[derive(Default)]
 struct Measured {
@@ -51,12 +57,21 @@ struct Current {
 
 impl Measurements {
     pub fn new(plan: &Plan) -> Arc<Self> {
-        Arc::new(Self(plan.tasks.iter().map(|_| Lock::default()).collect()))
+        let recurrence =
+            |period: Option<Duration>| period.map_or(Recurrence::Once, Recurrence::Periodic);
+        let tasks = plan.tasks.iter().map(|task| (recurrence(task.period), Lock::default()));
+        Arc::new(Self { tasks: tasks.collect(), work: AtomicU64::new(0) })
+    }
+
+    /// The processor time that the tasks' steps have used.
+    pub fn work(&self) -> Duration {
+        Duration::from_nanos(self.work.load(Relaxed))
     }
 
     fn note(&self, task: usize, event: Event) {
+        let (recurrence, measured) = &self.tasks[task];
         // Taken out, since opening and closing an account runs subscribers.
-        let (now, mut current) = (now(), self.0[task].lock().job.take());
+        let (now, mut current) = (now(), measured.lock().job.take());
         match (event, &mut current) {
             (Event::Next { release, deadline }, _) => {
                 current = Some(Current {
@@ -71,7 +86,8 @@ impl Measurements {
             (Event::Started, Some(job)) => {
                 job.started = Some(now);
                 job.activation = Job::with_current(|task| {
-                    let mut activation = Activation::release(task?, job.release, job.deadline)?;
+                    let mut activation =
+                        Activation::recur(task?, job.release, job.deadline, *recurrence)?;
                     activation.start(task?, now);
                     Some(activation)
                 });
@@ -85,24 +101,24 @@ impl Measurements {
                     task.zip(job.activation.take())
                         .map(|(task, account)| account.end(task, now, Outcome::Finished))
                 });
-                job.count(&mut self.0[task].lock().summary, now, now > job.deadline, Some(now));
+                job.count(&mut measured.lock().summary, now, now > job.deadline, Some(now));
                 current = None;
             }
             _ => {}
         }
-        self.0[task].lock().job = current;
+        measured.lock().job = current;
     }
 
     /// The figures up to `end`. The tasks must have stopped.
     pub fn close(&self, end: Time) -> Vec<TaskSummary> {
-        let close = |task: &Lock<Measured>| {
+        let close = |(_, task): &(Recurrence, Lock<Measured>)| {
             let Measured { mut summary, job } = std::mem::take(&mut *task.lock());
             job.filter(|job| job.release < end)
                 .inspect(|job| job.count(&mut summary, end, job.deadline <= end, None));
             summary.sort();
             summary
         };
-        self.0.iter().map(close).collect()
+        self.tasks.iter().map(close).collect()
     }
 }
 
@@ -121,7 +137,7 @@ impl Stage for OnPresync {
     type Guard = OwnedMutexGuard<()>;
 
     fn work(&self, length: Duration) -> impl Future<Output = ()> + Send {
-        work(length, presync::checkpoint)
+        work(length, &self.1.work, presync::checkpoint)
     }
     fn sleep_until(&self, at: Time) -> impl Future<Output = ()> + Send {
         presync::time::sleep_until(at.instant())
@@ -151,7 +167,7 @@ impl Stage for OnTokio {
     type Guard = tokio::sync::OwnedMutexGuard<()>;
 
     fn work(&self, length: Duration) -> impl Future<Output = ()> + Send {
-        work(length, tokio::task::yield_now)
+        work(length, &self.1.work, tokio::task::yield_now)
     }
     fn sleep_until(&self, at: Time) -> impl Future<Output = ()> + Send {
         tokio::time::sleep_until(at.instant().into())
