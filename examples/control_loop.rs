@@ -4,6 +4,8 @@
 //! locked for 6 ms at a time, and telemetry reads it for a client on a loopback socket. The second
 //! round adds background tasks that compute for 4 ms without yielding, and gives the controller
 //! 2 ms of work in all.
+//!
+//! With the `timeline` feature, `-- --trace FILE` runs only presync's first round, and records it.
 
 #[path = "support/compute.rs"]
 mod compute;
@@ -34,6 +36,8 @@ const LOG_HOLD: Duration = Duration::from_millis(6);
 const PLANNING: Duration = Duration::from_micros(1700);
 const HEAVY_TASKS: usize = 2;
 const HEAVY_POLL: Duration = Duration::from_millis(4);
+const COLUMNS: &str =
+    "runtime  misses  p50 ms  p99 ms  max ms  logs per period telemetry heavy polls";
 
 #[derive(Default)]
 struct Plant {
@@ -44,10 +48,12 @@ struct Plant {
 /// All that differs between the two runs.
 trait Platform: 'static {
     const NAME: &str;
-    type Mutex: Default + Send + Sync;
+    type Mutex: Send + Sync;
 
     fn block_on<T>(main: impl Future<Output = T>) -> T;
+    fn new_plant() -> Self::Mutex;
     fn spawn<T: Send + 'static>(
+        name: &'static str,
         task: impl Future<Output = T> + Send + 'static,
     ) -> impl Future<Output = T>;
     fn lock(
@@ -69,10 +75,14 @@ impl Platform for Presync {
     fn block_on<T>(main: impl Future<Output = T>) -> T {
         presync::Builder::new().worker_threads(WORKERS).build().unwrap().block_on(main)
     }
+    fn new_plant() -> Self::Mutex {
+        Self::Mutex::default().with_name("plant")
+    }
     fn spawn<T: Send + 'static>(
+        name: &'static str,
         task: impl Future<Output = T> + Send + 'static,
     ) -> impl Future<Output = T> {
-        let task = presync::spawn(task);
+        let task = presync::task::Builder::new().name(name).spawn(task);
         async { task.await.unwrap() }
     }
     fn lock(
@@ -93,7 +103,8 @@ impl Platform for Presync {
             .claim(&plant, Duration::from_millis(1))
             // As tokio's interval does, so that both run every period.
             .missed(Missed::Burst);
-        let task = cycle.spawn(async move |mut cycle| {
+        let named = presync::task::Builder::new().name("control");
+        let task = named.spawn_periodic(cycle, async move |mut cycle| {
             let mut responses = Vec::new();
             for _ in 0..PERIODS {
                 let release = cycle.next().await;
@@ -121,7 +132,11 @@ impl Platform for Tokio {
             .unwrap()
             .block_on(main)
     }
+    fn new_plant() -> Self::Mutex {
+        Self::Mutex::default()
+    }
     fn spawn<T: Send + 'static>(
+        _: &'static str,
         task: impl Future<Output = T> + Send + 'static,
     ) -> impl Future<Output = T> {
         let task = tokio::spawn(task);
@@ -141,7 +156,7 @@ impl Platform for Tokio {
         tokio::task::yield_now()
     }
     fn control(plant: Arc<Self::Mutex>, planning: Duration) -> impl Future<Output = Vec<Duration>> {
-        Self::spawn(async move {
+        Self::spawn("control", async move {
             let mut cycle = tokio::time::interval(PERIOD);
             let mut responses = Vec::new();
             for _ in 0..PERIODS {
@@ -213,15 +228,15 @@ async fn crunch<P: Platform>(done: Arc<Done>) {
 
 /// Prints one row of the table.
 fn run<P: Platform>(heavy_tasks: usize, planning: Duration) {
-    let (plant, done) = (Arc::new(P::Mutex::default()), Arc::new(Done::default()));
+    let (plant, done) = (Arc::new(P::new_plant()), Arc::new(Done::default()));
     let responses = P::block_on(async {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, watched) = (listener.local_addr().unwrap(), Arc::clone(&done));
         std::thread::spawn(move || watch(address, &watched));
         let control = P::control(Arc::clone(&plant), planning);
-        drop(P::spawn(serve::<P>(listener, Arc::clone(&plant))));
-        drop(P::spawn(log::<P>(plant, Arc::clone(&done))));
-        (0..heavy_tasks).for_each(|_| drop(P::spawn(crunch::<P>(Arc::clone(&done)))));
+        drop(P::spawn("telemetry", serve::<P>(listener, Arc::clone(&plant))));
+        drop(P::spawn("logger", log::<P>(plant, Arc::clone(&done))));
+        (0..heavy_tasks).for_each(|_| drop(P::spawn("crunch", crunch::<P>(Arc::clone(&done)))));
         control.await
     });
     let mut spread = Distribution::default();
@@ -238,7 +253,29 @@ fn run<P: Platform>(heavy_tasks: usize, planning: Duration) {
     );
 }
 
+#[cfg(feature = "timeline")]
+fn record(path: &str) -> std::io::Result<()> {
+    let timeline = presync::timeline::init(path)?;
+    println!("{COLUMNS}");
+    run::<Presync>(0, Duration::ZERO);
+    timeline.finish().map(drop)
+}
+
+#[cfg(not(feature = "timeline"))]
+fn record(_: &str) -> std::io::Result<()> {
+    Err(std::io::Error::other("--trace needs `--features timeline`"))
+}
+
 fn main() {
+    let mut arguments = std::env::args().skip_while(|argument| argument != "--trace");
+    if arguments.next().is_some() {
+        let path = arguments.next().ok_or_else(|| std::io::Error::other("--trace needs a file"));
+        if let Err(error) = path.and_then(|path| record(&path)) {
+            eprintln!("{error}");
+            std::process::exit(2);
+        }
+        return;
+    }
     println!(
         "{PERIODS} periods of {PERIOD:?}, each due in {DEADLINE:?}, on {WORKERS} workers. One log fits each gap."
     );
@@ -246,9 +283,7 @@ fn main() {
         ("Sharing a lock", 0, Duration::ZERO),
         ("Sharing a lock, with 2 ms of work, beside CPU-heavy polls", HEAVY_TASKS, PLANNING),
     ] {
-        println!(
-            "\n{title}\nruntime  misses  p50 ms  p99 ms  max ms  logs per period telemetry heavy polls"
-        );
+        println!("\n{title}\n{COLUMNS}");
         run::<Tokio>(heavy_tasks, planning);
         run::<Presync>(heavy_tasks, planning);
     }

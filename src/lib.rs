@@ -80,6 +80,9 @@ mod manual {
     mod pipelines {}
     #[doc = include_str!("../docs/protocol.md")]
     mod protocol {}
+    #[cfg(feature = "timeline")]
+    #[doc = include_str!("../docs/proving.md")]
+    mod proving {}
     #[doc = include_str!("../docs/scheduling.md")]
     mod scheduling {}
     #[cfg(all(feature = "hyper", feature = "tower"))]

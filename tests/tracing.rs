@@ -265,6 +265,34 @@ fn a_lock_tells_its_story() {
 }
 
 #[test]
+fn a_series_of_jobs_states_its_terms() {
+    simulate(1, async {
+        let map = shared(Mutex::new(()).with_name("map"));
+        let cycle = presync::Periodic::new(ms(10)).deadline(ms(4)).claim(map, ms(1));
+        let control = Builder::new().name("control").spawn_periodic(cycle, async |mut cycle| {
+            drop((cycle.next().await, map.lock().hold(ms(2)).tolerance(ms(3)).await));
+        });
+        control.await.unwrap();
+        Builder::new().respond_within(ms(2)).least_gap(ms(5)).spawn(async {}).await.unwrap();
+    });
+    let terms =
+        own("release").into_iter().map(|it| fields(&it, ["recurs", "period_ns", "least_gap_ns"]));
+    assert_eq!(
+        Vec::from_iter(terms),
+        [json!(["periodic", 10 * MS, null]), json!(["event_driven", null, 5 * MS])]
+    );
+    assert_eq!(
+        fields(&own("claim")[0], ["task.name", "lock.name", "horizon_ns", "deadline_ns"]),
+        json!(["control", "map", MS, 4 * MS])
+    );
+    assert_eq!(
+        [&own("unlock")[0]["declared_ns"], &own("grant")[0]["tolerance_ns"]],
+        [2 * MS, 3 * MS]
+    );
+    assert_eq!(own("join")[0]["joined.name"], "control");
+}
+
+#[test]
 fn repeated_warnings_are_limited_and_counted() {
     simulate(1, async {
         for start in [0; 25].into_iter().chain([2000]) {

@@ -51,6 +51,8 @@ pub enum Command {
     /// Runs a task set on real threads, beside what the simulator predicts
     #[command(after_long_help = SAMPLE)]
     Run(Run),
+    /// Prints the task set that a program's timeline shows, as TOML
+    Profile(Profile),
 }
 
 #[derive(clap::Args)]
@@ -114,6 +116,20 @@ pub struct Run {
     /// Writes a timeline of presync's run, which Perfetto opens
     #[arg(long, value_name = "OUT")]
     pub trace: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Profile {
+    /// A file from `presync::timeline` or `presync run --trace`; `-` reads standard input
+    pub trace: PathBuf,
+    /// Multiplies each measured run and sleep, since measured maxima are not worst cases
+    #[arg(long, value_name = "F", default_value = "1", value_parser = margin)]
+    pub margin: f64,
+}
+
+fn margin(text: &str) -> Result<f64, &'static str> {
+    let factor: Option<f64> = text.parse().ok().filter(|factor| (1.0..=1000.0).contains(factor));
+    factor.ok_or("give a factor from 1 to 1000, such as 1.2 for 20% more")
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

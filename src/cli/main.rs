@@ -1,4 +1,4 @@
-//! The `presync` command: simulates, analyses and runs task-set files.
+//! The `presync` command: simulates, analyses and runs task-set files, and makes them from timelines.
 
 mod analyze;
 mod args;
@@ -7,6 +7,7 @@ mod horizon;
 mod input;
 mod load;
 mod noise;
+mod profile;
 mod render;
 mod run;
 mod simulate;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
         Command::Simulate(args) => simulate::command(args),
         Command::Analyze(args) => analyze::command(args),
         Command::Run(args) => run::command(args),
+        Command::Profile(args) => profile::command(args),
     };
     let met = report.and_then(|report| {
         let mut out = BufWriter::new(io::stdout().lock());

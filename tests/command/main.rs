@@ -3,6 +3,8 @@
 mod input;
 mod oracles;
 mod output;
+mod profile;
+mod round_trip;
 #[path = "../support/mod.rs"]
 mod support;
 

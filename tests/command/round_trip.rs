@@ -1,0 +1,195 @@
+//! Real runs, from their timelines to task sets.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::support::{say, scratch};
+use crate::{Ran, presync, presync_with};
+
+const SETS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/tasksets");
+
+/// An example set in the schema of JSON and TOML, read without the command.
+fn original(file: &Path) -> Value {
+    let text: String = std::fs::read_to_string(file).unwrap();
+    match file.extension().unwrap().to_str().unwrap() {
+        "json" => serde_json::from_str(&text).unwrap(),
+        "toml" => toml::from_str(&text).unwrap(),
+        "txt" => original(&file.with_extension("json")),
+        _ => {
+            let mut rows = text.lines().map(|row| row.split(','));
+            let keys = rows.next().unwrap();
+            let tasks = rows.map(|row| Value::from_iter(keys.clone().zip(row)));
+            json!({"processors": 1, "tasks": Value::from_iter(tasks)})
+        }
+    }
+}
+
+/// A time of `set`, in microseconds.
+fn micros(time: &Value, set: &Value) -> Option<f64> {
+    let text: String = time.as_str().map_or_else(|| time.to_string(), String::from);
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let number: f64 = number.parse().ok()?;
+    Some(
+        number
+            * match unit {
+                "us" => 1.0,
+                "ms" => 1e3,
+                "s" => 1e6,
+                _ => micros(&set["tick"], set).unwrap_or(1e3),
+            },
+    )
+}
+
+/// A task's locks and unlocks, and its run and sleep before each and after the last.
+fn outline(task: &Value, set: &Value) -> (Vec<Value>, Vec<[f64; 2]>) {
+    let (mut changes, mut spans) =
+        (Vec::new(), vec![[micros(&task["wcet"], set).unwrap_or(0.0), 0.0]]);
+    for step in task["steps"].as_array().into_iter().flatten() {
+        let span: &mut [f64; 2] = spans.last_mut().unwrap();
+        span[0] += micros(&step["run"], set).unwrap_or(0.0);
+        span[1] += micros(&step["sleep"], set).unwrap_or(0.0);
+        if step["lock"].is_string() || step["unlock"].is_string() {
+            changes.push(step.clone());
+            spans.push([0.0; 2]);
+        }
+    }
+    (changes, spans)
+}
+
+fn tasks(set: &Value) -> &[Value] {
+    set["tasks"].as_array().unwrap()
+}
+
+fn inputs(task: &Value) -> Vec<&str> {
+    let several = task["after"].as_array().into_iter().flatten();
+    let mut names: Vec<&str> = several.chain([&task["after"]]).filter_map(Value::as_str).collect();
+    names.sort_unstable();
+    names
+}
+
+/// The first way in which `found` is not `set`.
+fn compare(set: &Value, found: &Value) -> Result<(), String> {
+    let check = |holds: bool, what: String| if holds { Ok(()) } else { Err(what) };
+    let names = |set: &Value| Value::from_iter(tasks(set).iter().map(|task| task["name"].clone()));
+    check(names(set) == names(found) && set["processors"] == found["processors"], "tasks".into())?;
+    let timed = tasks(set).iter().filter(|task| inputs(task).is_empty());
+    let start: f64 =
+        timed.map(|task| micros(&task["offset"], set).unwrap_or(0.0)).fold(f64::MAX, f64::min);
+    for (ours, theirs) in tasks(set).iter().zip(tasks(found)) {
+        let check = |holds: bool, what: &str| check(holds, format!("{what} of {}", ours["name"]));
+        let both = |key: &str| (micros(&ours[key], set), micros(&theirs[key], found));
+        let (period, deadline, offset) = (both("period"), both("deadline"), both("offset"));
+        check(period.0 == period.1 && inputs(ours) == inputs(theirs), "releases")?;
+        check(deadline.0.or(period.0).is_none_or(|it| Some(it) == deadline.1), "deadline")?;
+        check(offset.0.map_or(0.0, |it| it - start) == offset.1.unwrap_or(0.0), "offset")?;
+        check(ours["announce"] == theirs["announce"], "claims")?;
+        check(ours["chain"].is_null() || ours["chain"] == theirs["chain"], "chain")?;
+        let (stated, tolerance) = both("tolerance");
+        check(
+            stated.is_none_or(|it| tolerance.is_some_and(|got| (0.25 * it..=it).contains(&got))),
+            "tolerance",
+        )?;
+
+        let (ours, theirs) = (outline(ours, set), outline(theirs, found));
+        check(ours.0 == theirs.0, "locks")?;
+        for ([run, sleep], [ran, slept]) in ours.1.into_iter().zip(theirs.1) {
+            // An unoptimised build adds to each run. A busy machine makes a sleep any amount longer.
+            check((0.9 * run..1.3 * run + 900.0).contains(&ran), "a run")?;
+            check(slept >= 0.5 * sleep, "a sleep")?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn the_trace_of_each_example_set_gives_that_set_back() {
+    let trace: PathBuf = scratch("round-trip").join("trace.json");
+    let trace: &str = trace.to_str().unwrap();
+    for file in std::fs::read_dir(SETS).unwrap().map(|entry| entry.unwrap().path()) {
+        let attempt = |length: &str| {
+            let ran: Ran = presync_with(
+                &["run", file.to_str().unwrap(), "--for", length, "--trace", trace],
+                "",
+            );
+            let profile: Ran = presync_with(&["profile", trace], "");
+            assert!(ran.status < 2, "{}", ran.error);
+            let found: Value = toml::from_str(&profile.out).unwrap();
+            if profile.status != 0 {
+                return Err(profile.error);
+            }
+            compare(&original(&file), &found)
+                .map_err(|what| format!("{what} in\n{}", profile.out))?;
+            assert!(presync("run - --for 10ms", &profile.out).status < 2);
+            Ok(())
+        };
+        // A short run may leave a task no time, and a long one is likelier to be disturbed.
+        let mut outcome: Result<(), String> = attempt("250ms");
+        for length in ["500ms", "1s", "500ms", "2s", "1s", "4s", "2s"] {
+            outcome = outcome.or_else(|_| attempt(length));
+        }
+        outcome.unwrap_or_else(|difference| panic!("{}: {difference}", file.display()));
+    }
+}
+
+/// The three commands of `docs/proving.md`.
+#[test]
+fn the_control_loop_goes_from_a_run_to_a_proof() {
+    let example: PathBuf =
+        std::env::current_exe().unwrap().with_file_name("../examples/control_loop");
+    if !example.exists() {
+        return say("SKIPPED: run `cargo build --all-features --example control_loop`");
+    }
+    let trace: PathBuf = scratch("proving").join("trace.json");
+    assert!(Command::new(example).arg("--trace").arg(&trace).output().unwrap().status.success());
+    let profile: Ran = presync_with(&["profile", trace.to_str().unwrap()], "");
+    let verdict: Ran = presync("analyze -", &profile.out);
+    assert_eq!(
+        verdict.status,
+        i32::from(!verdict.out.contains("\nSchedulable")),
+        "{}",
+        verdict.error
+    );
+
+    let mut set: Value = toml::from_str(&profile.out).unwrap();
+    let control: &Value = &tasks(&set)[0];
+    let terms: Value = ["name", "period", "deadline", "announce"]
+        .iter()
+        .map(|&key| control[key].clone())
+        .collect();
+    assert_eq!(terms, json!(["control", "10ms", "3ms", true]));
+    let logger: &Value = tasks(&set).iter().find(|task| task["name"] == "logger").unwrap();
+    let (changes, spans) = outline(logger, &set);
+    assert_eq!(changes, [json!({"lock": "plant"}), json!({"unlock": "plant"})]);
+    assert!(spans[1][0] >= 450.0 && spans[1][1] >= 2000.0, "{}", profile.out);
+
+    // A busy machine stretches the times, and then there is rightly no proof. So cut them down to
+    // what an idle one measures.
+    for task in set["tasks"].as_array_mut().unwrap() {
+        let steps: &mut Vec<Value> = task["steps"].as_array_mut().unwrap();
+        for (key, time) in steps.iter_mut().flat_map(|step| step.as_object_mut().unwrap()) {
+            let most: f64 = if key == "sleep" { 5500.0 } else { 500.0 };
+            if let Some(micros) = micros(time, &Value::Null) {
+                *time = format!("{}us", micros.min(most)).into();
+            }
+        }
+    }
+    let status = |set: &Value| presync("analyze -", set.to_string()).status;
+    assert_eq!(status(&set), 0, "{set}");
+    set["tasks"][0]["announce"] = false.into();
+    assert_eq!(status(&set), 1, "{set}");
+}
+
+#[test]
+fn a_run_reports_its_overhead_and_the_time_that_was_stolen() {
+    let set: &str = "name,wcet,period\nbusy,20,40";
+    let report: Value = presync("run - --for 200ms --json", set).json();
+    if cfg!(target_os = "linux") {
+        // The work itself is not overhead.
+        let overhead: f64 = report["overhead"].as_f64().unwrap();
+        assert!((0.0..15.0).contains(&overhead) && report["stolen"].is_number(), "{report}");
+        let text: String = presync("run - --for 50ms", set).out;
+        assert!(text.contains("Overhead: ") && text.contains("Stolen by the host: "), "{text}");
+    }
+}
