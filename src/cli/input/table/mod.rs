@@ -3,9 +3,12 @@
 mod extent;
 mod header;
 mod heading;
+mod json;
 mod layout;
-mod list;
 mod markup;
+mod tree;
+mod unread;
+mod vocabulary;
 
 use std::time::Duration;
 
@@ -28,13 +31,15 @@ pub(super) fn parse(text: &str) -> Result<Parsed, Problem> {
     tasks(extent::read(text)?)
 }
 
-pub(super) fn from_json(text: &str, lines: &[usize]) -> Result<Parsed, Problem> {
-    tasks(list::read(text, lines)?)
+pub(super) fn from_json(text: &str) -> Result<Parsed, Problem> {
+    json::parse(text)
 }
 
 struct Sheet {
     header_line: usize,
     header: Vec<String>,
+    /// Of the times that have none of their own.
+    unit: Option<Unit>,
     rows: Vec<Row>,
     remarks: Vec<Problem>,
 }
@@ -55,8 +60,13 @@ impl Row {
 
 impl Sheet {
     fn new(header_line: usize, header: Vec<String>) -> Result<Self, Problem> {
-        let mut sheet =
-            Self { header_line, header: Vec::new(), rows: Vec::new(), remarks: Vec::new() };
+        let mut sheet = Self {
+            header_line,
+            header: Vec::new(),
+            unit: None,
+            rows: Vec::new(),
+            remarks: Vec::new(),
+        };
         header.into_iter().try_for_each(|heading| sheet.add_column(heading))?;
         Ok(sheet)
     }
@@ -98,14 +108,20 @@ fn tasks(sheet: Sheet) -> Result<Parsed, Problem> {
         })
     };
     let decimal_mark = ['.', ','].into_iter().find(|&mark| marks_decimals(mark));
-    let mut reader = Reader { header: &header, decimal_mark, doubt: None };
+    let mut reader = Reader { header: &header, decimal_mark, doubt: None, guess: None };
 
     let mut parsed = Parsed::empty(1);
     for row in &sheet.rows {
         parsed.add(row.line, |set| reader.task(set, row))?;
     }
     let remarks = header.remarks.iter().map(|remark| Problem::on_line(sheet.header_line, remark));
-    parsed.remarks = remarks.chain(reader.doubt).chain(sheet.remarks).collect();
+    let doubts = header.doubts.iter().map(|doubt| Problem::doubt(sheet.header_line, doubt));
+    parsed.remarks = remarks
+        .chain(doubts)
+        .chain(reader.guess)
+        .chain(reader.doubt)
+        .chain(sheet.remarks)
+        .collect();
     Ok(parsed)
 }
 
@@ -115,6 +131,8 @@ struct Reader<'a> {
     decimal_mark: Option<char>,
     /// The first number that may have been misread.
     doubt: Option<Problem>,
+    /// The first row that may ask for more than was read.
+    guess: Option<Problem>,
 }
 
 impl Reader<'_> {
@@ -148,17 +166,63 @@ impl Reader<'_> {
         let [offset, deadline, period] =
             [offset, deadline, period.map_err(of_task)?].map(|time| time.map(Written::Exact));
         let wcet = wcet.ok_or_else(|| of_task("its wcet is empty".into()))?;
-        Timing { offset, deadline, period }
-            .task(&name, vec![Step::Run(wcet)], TICK)
-            .map_err(of_task)
+        let timing = Timing { offset, deadline, period };
+        let task: Task = timing.task(&name, vec![Step::Run(wcet)], TICK).map_err(of_task)?;
+        let single = if task.period.is_none() { self.check_single(row) } else { Ok(()) };
+        if let Err(cause) = single.and_then(|()| self.check_variants(row, &task, wcet)) {
+            self.guess.get_or_insert(Problem::doubt(row.line, &of_task(cause)));
+        }
+        Ok(task)
+    }
+
+    /// `N/A` is also what people write for a task that events release, any number of times.
+    fn check_single(&self, row: &Row) -> Result<(), String> {
+        let says = |words: &[&str]| {
+            let has =
+                |cell: &&String| words.iter().any(|word| cell.to_lowercase().starts_with(word));
+            row.cells.iter().find(has)
+        };
+        let columns = [Column::Period, Column::Rate].map(|column| self.header.columns.get(&column));
+        let mut cells = columns.into_iter().flatten().map(|&at| &row.cells[at]);
+        let placeholder: Option<&String> = cells.find(|cell| !cell.is_empty());
+        let is_said: bool = says(&["once", "one-shot", "oneshot", "one shot", "one-off"]).is_some();
+        match says(&["sporadic"]).or(placeholder).filter(|_| !is_said) {
+            Some(cell) => Err(format!(
+                "{:?} does not say how often it is released, and is read as once: give the least time between releases as its period, or for a single job leave that empty",
+                clip(cell, 40)
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// A second figure, such as a mean, is safe to skip only where the first is the stricter.
+    fn check_variants(&mut self, row: &Row, task: &Task, wcet: Duration) -> Result<(), String> {
+        for (at, heading) in self.header.headings.iter().enumerate() {
+            let Meaning::Variant(column) = heading.meaning else { continue };
+            let Some(time) = self.cell(row, column, at)? else { continue };
+            let is_stricter: bool = match column {
+                Column::Wcet => time > wcet,
+                Column::Period | Column::Rate => task.period.is_none_or(|period| time < period),
+                Column::Deadline => time < task.deadline,
+                Column::AbsoluteDeadline => time < task.offset + task.deadline,
+                Column::Offset | Column::Name => time != task.offset,
+            };
+            if is_stricter {
+                return Err(unread::stricter_variant(heading, column));
+            }
+        }
+        Ok(())
+    }
+
+    fn time(&mut self, row: &Row, column: Column) -> Result<Option<Duration>, String> {
+        self.header.columns.get(&column).map_or(Ok(None), |&at| self.cell(row, column, at))
     }
 
     /// A rate is given as its period.
-    fn time(&mut self, row: &Row, column: Column) -> Result<Option<Duration>, String> {
-        let Some(&at) = self.header.columns.get(&column).filter(|&&at| !is_blank(&row.cells[at]))
-        else {
+    fn cell(&mut self, row: &Row, column: Column, at: usize) -> Result<Option<Duration>, String> {
+        if is_blank(&row.cells[at]) {
             return Ok(None);
-        };
+        }
         let (Heading { text, unit, .. }, cell) = (&self.header.headings[at], &row.cells[at]);
         let in_column = |cause: String| format!("column `{text}`: {cause}");
         let number = if self.decimal_mark == Some(',') && !cell.contains('.') {
@@ -197,13 +261,19 @@ impl Reader<'_> {
     }
 }
 
+fn first_named(headings: &[Heading]) -> usize {
+    headings.iter().position(|heading| !heading.text.is_empty()).unwrap_or(0)
+}
+
 fn check_shape(headings: &[Heading], cells: &[String]) -> Result<(), String> {
     let is_total = |cell: &&String| {
         TOTALS.iter().any(|total| cell.trim_end_matches(':').eq_ignore_ascii_case(total))
     };
-    // A nameless first column is the row number that data-frame libraries write.
-    let nameless =
-        |at: usize| headings.get(at).is_none_or(|heading| heading.text.is_empty() && at > 0);
+    // A nameless column before all the others has names, or the numbers of the rows.
+    let labels: usize = first_named(headings).saturating_sub(1);
+    let nameless = |at: usize| {
+        headings.get(at).is_none_or(|heading| heading.text.is_empty() && at > 0 && at != labels)
+    };
     let needed = headings
         .iter()
         .rposition(|heading| heading.meaning != Meaning::Comment)
