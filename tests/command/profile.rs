@@ -227,10 +227,13 @@ fn single_jobs_keep_their_joins() {
         named("parent").deadline(ms(20)).spawn(async {
             work(1).await;
             named("child").deadline(ms(30)).spawn(work(4)).await.unwrap();
+            (until(7).await, work(2).await);
         });
     });
-    let expected =
-        ["parent deadline 20ms run 1ms join child", "child offset 1ms deadline 30ms run 4ms"];
+    let expected = [
+        "parent deadline 20ms run 1ms join child run 2ms sleep 2ms",
+        "child offset 1ms deadline 30ms run 4ms",
+    ];
     assert_eq!(tasks(&profile("", &trace)), expected);
 }
 

@@ -121,6 +121,7 @@ fn the_trace_of_each_example_set_gives_that_set_back() {
             }
             compare(&original(&file), &found)
                 .map_err(|what| format!("{what} in\n{}", profile.out))?;
+            assert!(!profile.error.contains("earlier deadline"), "{}", profile.error);
             assert!(presync("run - --for 10ms", &profile.out).status < 2);
             Ok(())
         };

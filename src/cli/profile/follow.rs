@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::moment::{At, Chain, Hold, Kind, Moment, Name, Release, What, between};
-use super::pass::{Pass, Span};
+use super::pass::{Join, Pass, Span};
 use super::series::{Findings, MAX_NAMES, Oddity, Seen, lower};
 
 /// A trace does not say when a task ends, so the idlest are forgotten beyond this many.
 pub const MAX_FOLLOWED: usize = 1 << 15;
-/// The most claims, inputs or outputs that are noted for one job.
+/// The most claims, joins, inputs or outputs that are noted for one job.
 const MAX_PER_JOB: usize = 64;
 const UNNAMED: &str = "unnamed";
 
@@ -138,8 +138,14 @@ impl Task {
             What::Claim { .. } => _ = self.oddities.insert(Oddity::OwnClaims),
             What::Join(other) => {
                 if let Some(job) = &mut self.job {
-                    self.oddities.insert(Oddity::Joins);
-                    job.pass.rest.join = other;
+                    findings.series[job.series].seen.joins += 1;
+                    let Span { run, joins, .. } = &mut job.pass.rest;
+                    let other: Option<Name> = other.filter(|_| joins.len() < MAX_PER_JOB);
+                    joins.extend(other.map(|task| Join {
+                        task,
+                        after: *run,
+                        waited: Duration::ZERO,
+                    }));
                 }
             }
             What::Receive { topic, deadline, chain } => {
@@ -174,7 +180,14 @@ impl Task {
 
     fn add_sleep(&mut self, sleep: Duration) {
         let job = self.job.iter_mut().filter(|job| job.started || job.pass.holds_any());
-        job.for_each(|job| job.pass.rest.sleep += sleep);
+        for Span { sleep: slept, joins, .. } in job.map(|job| &mut job.pass.rest) {
+            *slept += sleep;
+            joins
+                .last_mut()
+                .into_iter()
+                .filter(|it| it.waited.is_zero())
+                .for_each(|it| it.waited = sleep);
+        }
         self.section.iter_mut().for_each(|held| held.pass.rest.sleep += sleep);
     }
 
@@ -267,6 +280,9 @@ impl Task {
             seen.deadline = seen.deadline.max(Some(between(at, deadline)));
         }
         let job: &mut Job = self.job.as_mut().expect("begun above");
+        if job.by_message {
+            job.release.deadline = job.release.deadline.min(deadline);
+        }
         job.inputs.extend(topic.filter(|_| job.inputs.len() < MAX_PER_JOB));
         let seen: &mut Seen = &mut findings.series[job.series].seen;
         seen.chain = seen.chain.take().into_iter().chain(chain).min();

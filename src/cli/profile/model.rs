@@ -9,7 +9,7 @@ use presync::taskset::{Step, Task, TaskSet};
 use super::chains::{self, Role};
 use super::decode::Facts;
 use super::moment::{At, Chain, Kind, Name, between, round_down, round_up};
-use super::pass::{Change, Pass, Span};
+use super::pass::{Change, Join, Pass, Span};
 use super::remarks::{Remarks, about_trace, describe, describe_locks};
 use super::series::{Findings, MAX_NAMES, OTHERS, Oddity, Series};
 use crate::render::{plural, round_step, time};
@@ -158,9 +158,10 @@ impl Builder {
         }
         self.set_claims(&mut task, series, &mut remarks);
         describe_locks(seen, &self.claimed, &mut remarks);
-        let joins: bool = task.steps.iter().any(|step| matches!(step, Step::Join(_)));
-        let oddities = seen.oddities.iter().filter(|&&it| it != Oddity::Joins || !joins);
-        remarks.warnings.extend(oddities.map(|it| describe(*it).to_owned()));
+        let joins: usize = task.steps.iter().filter(|step| matches!(step, Step::Join(_))).count();
+        let oddities =
+            seen.oddities.iter().copied().chain((seen.joins > joins).then_some(Oddity::Joins));
+        remarks.warnings.extend(oddities.map(|it| describe(it).to_owned()));
 
         self.tasks.insert(at, self.model.set.tasks.len());
         let copies: usize = seen.copies();
@@ -338,11 +339,17 @@ impl Builder {
     }
 
     fn steps(&self, pass: &Pass, joinable: impl Fn(&Name) -> bool) -> Vec<Step> {
-        let spend = |Span { run, sleep, join }: &Span| {
-            let join = join.as_ref().filter(|name| joinable(name));
-            let wait = (!sleep.is_zero()).then(|| Step::Sleep(self.scale(*sleep)));
-            let run = (!run.is_zero()).then(|| Step::Run(self.scale(*run)));
-            run.into_iter().chain(join.map(|name| Step::Join(name.to_string())).or(wait))
+        let run = |time: Duration| (!time.is_zero()).then(|| Step::Run(self.scale(time)));
+        let spend = |span: &Span| {
+            let (mut steps, mut ran, mut sleep) = (Vec::new(), Duration::ZERO, span.sleep);
+            for Join { task, after, waited } in span.joins.iter().filter(|it| joinable(&it.task)) {
+                steps.extend(run(after.saturating_sub(ran)));
+                steps.push(Step::Join(task.to_string()));
+                (ran, sleep) = (*after, sleep.saturating_sub(*waited));
+            }
+            steps.extend(run(span.run.saturating_sub(ran)));
+            steps.extend((!sleep.is_zero()).then(|| Step::Sleep(self.scale(sleep))));
+            steps
         };
         let mut steps: Vec<Step> = Vec::new();
         for (span, change) in pass.sections.iter().flatten() {

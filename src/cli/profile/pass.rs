@@ -12,8 +12,16 @@ const MAX_CHANGES: usize = 300;
 pub struct Span {
     pub run: Duration,
     pub sleep: Duration,
-    /// The task that the sleep is a wait for.
-    pub join: Option<Name>,
+    pub joins: Vec<Join>,
+}
+
+/// A wait for another task.
+#[derive(Clone)]
+pub struct Join {
+    pub task: Name,
+    /// The parts of its span's run that came before it, and of the sleep that it took.
+    pub after: Duration,
+    pub waited: Duration,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -44,12 +52,13 @@ impl Span {
 
     pub fn add(&mut self, other: &Self) {
         (self.run, self.sleep) = (self.run + other.run, self.sleep + other.sleep);
-        self.join = self.join.take().or_else(|| other.join.clone());
     }
 
     fn cover(&mut self, other: &Self) {
         (self.run, self.sleep) = (self.run.max(other.run), self.sleep.max(other.sleep));
-        self.join = self.join.take().or_else(|| other.join.clone());
+        if self.joins.is_empty() {
+            self.joins.clone_from(&other.joins);
+        }
     }
 }
 

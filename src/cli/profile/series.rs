@@ -68,6 +68,8 @@ pub struct Seen {
     pub chain: Option<Chain>,
     /// The longest time by which the origin of what it published came before its release.
     pub age: Duration,
+    /// How often it waited for another task.
+    pub joins: usize,
     pub oddities: BTreeSet<Oddity>,
 }
 
