@@ -3,7 +3,9 @@
 mod input;
 mod oracles;
 mod output;
+mod profile;
 mod room;
+mod round_trip;
 #[path = "../support/mod.rs"]
 mod support;
 
