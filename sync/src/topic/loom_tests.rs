@@ -27,7 +27,7 @@ fn the_subscriber_has_the_deadline_of_what_it_takes_and_none_after() {
         let publisher = thread::spawn(move || {
             for hours in [1, 2] {
                 let stamp = Stamp::unchained(now(), now() + Duration::from_secs(3600 * hours));
-                publisher.put((), &Hop { stamp, published: now(), id: 0 }, Age::New);
+                let _ = publisher.put((), &Hop { stamp, published: now(), id: 0 }, Age::New);
             }
             publisher.close();
         });
