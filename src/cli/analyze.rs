@@ -18,6 +18,8 @@ use crate::{Failure, Report, horizon};
 enum Advice {
     Room(Room),
     Remedy(Remedy),
+    /// No change would get a proof for a set that was read by a guess.
+    Withheld,
 }
 
 pub fn command(args: Analyze) -> Result<Report, Failure> {
@@ -35,13 +37,16 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
         analysis.reason = Some(format!("in simulation, {miss}. As for a proof, {obstacle}"));
         analysis.refuted = true;
     }
+    let is_guessed: bool = doubt.is_some();
     if let Some(doubt) = doubt.filter(|_| analysis.schedulable) {
         analysis.reason = Some(format!("a proof would rest on a guess: {doubt}"));
-        (analysis.schedulable, analysis.min_processors) = (false, None);
+        (analysis.schedulable, analysis.min_processors, analysis.release_grid) =
+            (false, None, None);
         analysis.tasks.iter_mut().for_each(|task| task.response = None);
     }
     let met = analysis.schedulable;
     let advice = match met {
+        _ if is_guessed => Ok(Advice::Withheld),
         true => room(&set, &options).map(Advice::Room),
         false => remedy(&set, &options).map(Advice::Remedy),
     };
@@ -128,6 +133,7 @@ fn print_text(
     match advice {
         Advice::Room(room) => print_room(out, set, room),
         Advice::Remedy(remedy) => print_remedy(out, set, remedy),
+        Advice::Withheld => Ok(()),
     }
 }
 
@@ -148,7 +154,12 @@ fn print_room(out: &mut dyn Write, set: &TaskSet, room: &Room) -> io::Result<()>
     for (task, &more) in set.tasks.iter().zip(&room.tasks) {
         let (Some(more), running) = (more, run_time(task)) else { continue };
         let part: String = percent(more.as_nanos() * 1000 / running.as_nanos());
-        rows.push(vec![render::label(&task.name), render::time(running), render::time(more), part]);
+        rows.push(vec![
+            render::label(&task.name),
+            lower_bound(Some(running)),
+            lower_bound(Some(more)),
+            part,
+        ]);
     }
     if rows.len() > 1 {
         writeln!(out, "\nIt is still proved if any one task runs longer by its room:\n")?;
@@ -234,6 +245,7 @@ fn print_json(
     let (room, change, cut_short): (Option<&Room>, Option<&Change>, bool) = match advice {
         Advice::Room(room) => (Some(room), None, room.cut_short),
         Advice::Remedy(remedy) => (None, remedy.change.as_ref(), remedy.cut_short),
+        Advice::Withheld => (None, None, false),
     };
     let tasks = set.tasks.iter().zip(&analysis.tasks).enumerate().map(|(at, (task, bounds))| {
         json!({

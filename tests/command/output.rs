@@ -186,7 +186,8 @@ fn times_in_text_have_units_and_bounds_round_to_the_safe_side() {
     {
         let table = format!("name,C,T\nadc,{times}");
         let (analysed, simulated) = (presync("analyze -", &table), presync("simulate -", &table));
-        let analysed = row(&analysed.out, "adc");
+        // The table of room comes after the verdict.
+        let analysed = row(analysed.out.split("Schedulable").next().unwrap(), "adc");
         assert_eq!([analysed[1], analysed[4]], cells);
         assert_eq!(row(&simulated.out, "adc")[4], cells[0]);
     }

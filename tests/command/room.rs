@@ -46,6 +46,13 @@ fn a_proof_that_needs_a_grid_says_so() {
 }
 
 #[test]
+fn a_set_that_was_read_by_a_guess_gets_no_advice() {
+    let change = |set: &str| presync("analyze - --json", set).json()["change"].clone();
+    assert!(change("C,T\n6,10\n6,10").is_object());
+    assert!(change("C,T,critical region\n6,10,1\n6,10,1").is_null());
+}
+
+#[test]
 fn the_largest_set_is_answered_with_bounded_work() {
     let task = |at: u64| {
         let section = |nth: u64| {

@@ -31,17 +31,17 @@ fn random_accepted_sets_keep_their_bounds() {
 
 /// Each climb changes a set step by step, and keeps what brings one task nearer to its bound.
 fn climb(family: Family) {
-    let (climbs, mut simulated, mut best) = (count("PRESYNC_CLIMBS", 2), 0, 0.0);
-    let steps = if climbs > 2 { 3000 } else { 300 };
+    let (climbs, mut simulated, mut best) = (count("PRESYNC_CLIMBS", 6), 0, 0.0);
+    let steps = if climbs > 6 { 3000 } else { 150 };
     let first: u64 = count("PRESYNC_SEED", 0);
     for seed in first..first + climbs {
         let (rng, as_program) = (&mut Rng::with_seed(seed), seed % 2 == 1);
         // A wide margin makes it seek long delays, where more of the terms are in play.
         let (margin, descent) = ([1, 3, 10][rng.usize(..3)], [0.004, 0.03, 0.1][rng.usize(..3)]);
         let (mut case, mut height, mut peak) = (Case::random(family, as_program, rng), -1.0, 0.0);
+        let start = if seed % 3 == 2 { Case::hard } else { Case::random };
         for _ in 0..steps {
-            let mut next =
-                if height < 0.0 { Case::random(family, as_program, rng) } else { case.clone() };
+            let mut next = if height < 0.0 { start(family, as_program, rng) } else { case.clone() };
             (0..rng.usize(1..4)).for_each(|_| next.change(rng));
             // Ties go by the order of the file, so both ends of it take a turn.
             let task = if (seed + 1) % 4 < 2 { 0 } else { next.tasks.len() - 1 };

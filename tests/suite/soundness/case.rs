@@ -156,6 +156,79 @@ impl Case {
         Self { family, as_program, overhead, patience, processors: rng.usize(1..4), tasks }
     }
 
+    /// A shape that is hard for its family's bounds, and that chance seldom finds.
+    pub fn hard(family: Family, as_program: bool, rng: &mut Rng) -> Self {
+        const A: Option<u8> = Some(0);
+        let task =
+            |offset: u64, deadline: u64, claims: Option<u64>, parts: &[(Option<u8>, u64)]| {
+                let part =
+                    |&(lock, length)| Part { lock, nests: false, sleeps: false, length, unused: 0 };
+                Sketch {
+                    offset: 4 * offset,
+                    rest: deadline.max(100) - deadline,
+                    overlaps: false,
+                    deadline,
+                    tolerance: claims,
+                    announce: claims.is_some(),
+                    parts: parts.iter().map(part).collect(),
+                    style: Style::default(),
+                }
+            };
+        let (processors, patience, mut tasks): (usize, Option<u64>, Vec<Sketch>) = match family {
+            // Three short jobs fill two processors for longer than whole ticks allow.
+            Family::Lockless => {
+                let short = |deadline: u64| task(0, deadline, None, &[(None, 1)]);
+                (2, None, vec![task(0, 11, None, &[(None, 10)]), short(4), short(5), short(4)])
+            }
+            // Urgent requests pass long ones until their patience ends.
+            Family::Unannounced => {
+                let urgent = |offset: u64| task(offset, 40, None, &[(A, 2), (A, 2), (A, 2)]);
+                let long = |offset: u64| task(offset, 100, None, &[(A, 9)]);
+                (4, Some(1), vec![urgent(0), urgent(1), long(1), long(2)])
+            }
+            // Long holds only just fit between a controller's jobs.
+            Family::Credited => {
+                let controller = Sketch { rest: 6, ..task(3, 4, Some(1), &[(A, 1), (None, 1)]) };
+                let long = |offset: u64| task(offset, 100, None, &[(A, 7)]);
+                (3, Some(100), vec![controller, long(8), long(9)])
+            }
+            // A claim stands while its job waits for another lock.
+            _ if rng.bool() => {
+                let claimant: Sketch = task(0, 30, Some(1), &[(A, 1), (Some(1), 1), (A, 1)]);
+                (
+                    3,
+                    None,
+                    vec![
+                        task(1, 50, None, &[(A, 1)]),
+                        claimant,
+                        task(0, 100, None, &[(Some(1), 10)]),
+                    ],
+                )
+            }
+            // Holds that fit each claim go ahead of a longer one.
+            _ => {
+                let claimant = |offset: u64| task(offset, 30, Some(8), &[(A, 1)]);
+                let long = |offset: u64| task(offset, 150, None, &[(A, 9)]);
+                (
+                    5,
+                    None,
+                    vec![
+                        task(9, 62, None, &[(A, 10)]),
+                        claimant(10),
+                        claimant(20),
+                        long(9),
+                        long(19),
+                    ],
+                )
+            }
+        };
+        // The task that it is hard for comes first or last, as does the one that a climb is after.
+        if rng.bool() {
+            tasks.rotate_left(1);
+        }
+        Self { family, as_program, overhead: 0, patience, processors, tasks }
+    }
+
     fn set(&self, as_run: bool) -> TaskSet {
         let tasks =
             self.tasks.iter().enumerate().map(|(at, task)| task.task(at, self.family, as_run));
@@ -172,7 +245,7 @@ impl Case {
         };
         let task = &mut self.tasks[at];
         let part = rng.usize(..task.parts.len());
-        match rng.u8(..27) {
+        match rng.u8(..28) {
             0..=4 => nudge(&mut task.offset, 0),
             5..=8 => nudge(&mut task.deadline, 1),
             9 | 10 => nudge(&mut task.rest, 0),
@@ -189,6 +262,7 @@ impl Case {
             24 => nudge(&mut task.style.late[rng.usize(..3)], 0),
             25 => task.overlaps ^= true,
             26 => self.patience.iter_mut().for_each(|patience| nudge(patience, 1)),
+            27 => self.processors = rng.usize(1..6),
             _ => {}
         }
     }
