@@ -43,6 +43,7 @@ pub fn command(args: Analyze) -> Result<Report, Failure> {
         (analysis.schedulable, analysis.min_processors, analysis.release_grid) =
             (false, None, None);
         analysis.tasks.iter_mut().for_each(|task| task.response = None);
+        analysis.chains.iter_mut().for_each(|chain| chain.latency = None);
     }
     let met = analysis.schedulable;
     let advice = match met {
@@ -76,6 +77,7 @@ fn in_words(test: &str) -> &str {
         "baruah" => "Baruah's carry-in test",
         "qpa" => "Processor-demand analysis",
         "rta_locks" => "Response-time analysis with locks",
+        "rta_chains" => "Response-time analysis along chains",
         other => other,
     }
 }
@@ -112,6 +114,7 @@ fn print_text(
         );
     }
     render::table(out, &rows, 1)?;
+    print_chains(out, analysis)?;
     match &analysis.reason {
         None => writeln!(out, "\nSchedulable: no job misses its deadline.")?,
         Some(reason) if analysis.refuted => {
@@ -128,6 +131,7 @@ fn print_text(
     }
     match analysis.min_processors {
         Some(fewest) => writeln!(out, "It can be proved on {}.", plural(fewest, "processor"))?,
+        None if matches!(advice, Advice::Withheld) => {}
         None => writeln!(out, "More processors give no proof either.")?,
     }
     match advice {
@@ -135,6 +139,23 @@ fn print_text(
         Advice::Remedy(remedy) => print_remedy(out, set, remedy),
         Advice::Withheld => Ok(()),
     }
+}
+
+fn print_chains(out: &mut dyn Write, analysis: &Analysis) -> io::Result<()> {
+    if analysis.chains.is_empty() {
+        return Ok(());
+    }
+    let mut rows: Vec<Vec<String>> =
+        vec![["chain", "latency", "deadline"].map(String::from).to_vec()];
+    rows.extend(analysis.chains.iter().map(|chain| {
+        vec![
+            render::label(&chain.name),
+            upper_bound(chain.latency),
+            lower_bound(Some(chain.deadline)),
+        ]
+    }));
+    writeln!(out)?;
+    render::table(out, &rows, 1)
 }
 
 fn run_time(task: &Task) -> Duration {
@@ -254,7 +275,11 @@ fn print_json(
             "room": room.and_then(|room| room.tasks[at]).map(ticks),
         })
     });
+    let chains = analysis.chains.iter().map(|chain| {
+        json!({"chain": chain.name, "deadline": ticks(chain.deadline), "latency": chain.latency.map(ticks)})
+    });
     let report = json!({
+        "chains": chains.collect::<Value>(),
         "schedulable": analysis.schedulable, "refuted": analysis.refuted,
         "tests": analysis.tests, "reason": analysis.reason,
         "processors": set.processors, "min_processors": analysis.min_processors, "utilisation": analysis.utilisation,

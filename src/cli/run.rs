@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use presync::sim::{Options, Protocol, simulate};
+use presync::sync::topic::{Chain, ChainStats};
 use presync::taskset::TaskSet;
 use presync::taskset::plan::Plan;
 use presync::taskset::script::{Locks, Script};
@@ -15,6 +16,7 @@ use serde_json::{Value, json};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::{Run, Runtime};
+use crate::chains::ChainSummary;
 use crate::noise::{Meter, Noise};
 use crate::render::{self, cell, plural};
 use crate::stages::{Measurements, OnPresync, OnTokio};
@@ -36,9 +38,14 @@ struct Outcome {
     interrupted: bool,
     /// How much of the run the prediction is for.
     predicted_length: Duration,
-    predicted: Vec<TaskSummary>,
-    measured: Vec<TaskSummary>,
+    predicted: Figures,
+    measured: Figures,
     noise: Noise,
+}
+
+struct Figures {
+    tasks: Vec<TaskSummary>,
+    chains: Vec<ChainSummary>,
 }
 
 pub fn command(args: Run) -> Result<Report, Failure> {
@@ -64,7 +71,9 @@ pub fn command(args: Run) -> Result<Report, Failure> {
         let until = horizon::affordable(&set, length, 2e6);
         (options.protocol, options.until) = (protocol, Some(until));
         let schedule = simulate(&set, &options).map_err(|invalid| args.common.failure(invalid))?;
-        Ok::<_, Failure>((until, TaskSummary::of(&schedule, set.tasks.len())))
+        let tasks = TaskSummary::of(&schedule, set.tasks.len());
+        let chains = ChainSummary::of(&set, &tasks, &schedule);
+        Ok::<_, Failure>((until, Figures { tasks, chains }))
     };
     // A set that is past the simulator's limits is refused before it runs.
     let beginning = predict(Duration::from_nanos(1))?;
@@ -79,7 +88,8 @@ pub fn command(args: Run) -> Result<Report, Failure> {
     args.trace.iter().try_for_each(|path| args.common.check_output(path))?;
     let (measured, ran, noise) = measure(&args, &set, length).map_err(|error| error.to_string())?;
 
-    let met = measured.iter().all(|task| task.misses == 0);
+    let met = measured.tasks.iter().all(|task| task.misses == 0)
+        && measured.chains.iter().all(|chain| chain.misses == 0);
     let (predicted_length, predicted) = predict(ran).unwrap_or(beginning);
     let (length, interrupted) = (ran, ran < length);
     let outcome = Outcome {
@@ -98,11 +108,7 @@ pub fn command(args: Run) -> Result<Report, Failure> {
 }
 
 /// Also returns how long it was let run, and what disturbed it.
-fn measure(
-    args: &Run,
-    set: &TaskSet,
-    length: Duration,
-) -> io::Result<(Vec<TaskSummary>, Duration, Noise)> {
+fn measure(args: &Run, set: &TaskSet, length: Duration) -> io::Result<(Figures, Duration, Noise)> {
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         // The second one ends the process.
@@ -113,7 +119,7 @@ fn measure(
     let measurements = Measurements::new(&plan);
     let timeline = args.trace.as_ref().map(presync::timeline::init).transpose()?;
     let meter: Meter = Meter::start();
-    let (start, ran) = match args.runtime {
+    let (start, ran, counts): (Time, Duration, Vec<ChainStats>) = match args.runtime {
         Runtime::Presync => {
             let runtime = presync::Builder::new()
                 .worker_threads(set.processors)
@@ -134,6 +140,7 @@ fn measure(
             (
                 start,
                 wait(start, length, &stop, || tasks.iter().all(presync::JoinHandle::is_finished)),
+                script.chains().iter().map(Chain::stats).collect(),
             )
         }
         Runtime::Tokio => {
@@ -157,6 +164,7 @@ fn measure(
                 wait(start, length, &stop, || {
                     tasks.iter().all(tokio::task::JoinHandle::is_finished)
                 }),
+                script.chains().iter().map(Chain::stats).collect(),
             )
         }
     };
@@ -169,7 +177,8 @@ fn measure(
     }
     let measured: Vec<TaskSummary> = measurements.close(start + ran);
     let noise: Noise = meter.stop(measurements.work(), measured.iter().map(|task| task.jobs).sum());
-    Ok((measured, ran, noise))
+    let chains = ChainSummary::all(set, &measured, counts.iter().map(|it| (it.misses, it.lost)));
+    Ok((Figures { tasks: measured, chains }, ran, noise))
 }
 
 /// Shows progress on a terminal until the time is up or `done`, and returns `length`. On
@@ -202,11 +211,7 @@ fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
     } = outcome;
     let how_long = if *interrupted { "Interrupted after" } else { "Up to" };
     let workers = plural(set.processors, "worker");
-    writeln!(
-        out,
-        "{how_long} {length:?} on {runtime} with {workers}; times are p50/p99/max in ticks of {:?}.",
-        set.tick
-    )?;
+    writeln!(out, "{how_long} {length:?} on {runtime} with {workers}; times are p50/p99/max.")?;
     let part = if predicted_length < length {
         format!(", over the first {predicted_length:?}")
     } else {
@@ -220,7 +225,8 @@ fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
         [50, 99, 100].map(|percent| cell(samples.percentile(percent), set.tick)).join("/")
     };
     for (index, task) in set.tasks.iter().enumerate() {
-        for (source, summary) in [("predicted", &predicted[index]), ("measured", &measured[index])]
+        for (source, summary) in
+            [("predicted", &predicted.tasks[index]), ("measured", &measured.tasks[index])]
         {
             let TaskSummary { jobs, misses, response, jitter, wait } = summary;
             let counts =
@@ -229,12 +235,18 @@ fn print_text(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
         }
     }
     render::table(out, &rows, 2)?;
+    if !measured.chains.is_empty() {
+        let sources =
+            [("predicted".into(), &*predicted.chains), ("measured".into(), &*measured.chains)];
+        writeln!(out)?;
+        render::table(out, &ChainSummary::table("", &sources, set.tick), 2)?;
+    }
     noise.print(out)
 }
 
 fn print_json(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
     let Outcome { set, runtime, predicted, measured, .. } = outcome;
-    let tasks = set.tasks.iter().zip(measured.iter().zip(predicted)).map(
+    let tasks = set.tasks.iter().zip(measured.tasks.iter().zip(&predicted.tasks)).map(
         |(task, (measured, predicted))| {
             let mut entry = measured.json(set.tick);
             (entry["task"], entry["predicted"]) =
@@ -243,11 +255,19 @@ fn print_json(out: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
         },
     );
     let ticks = |time: Duration| Ticks::new(time, set.tick);
-    let report = json!({
+    let mut report = json!({
         "runtime": runtime, "processors": set.processors, "tick_ns": set.tick.as_nanos() as u64,
         "length": ticks(outcome.length), "predicted_length": ticks(outcome.predicted_length),
         "stolen": outcome.noise.stolen.map(ticks), "overhead": outcome.noise.overhead.map(ticks),
         "interrupted": outcome.interrupted, "tasks": tasks.collect::<Value>(),
     });
+    if !measured.chains.is_empty() {
+        let chains = measured.chains.iter().zip(&predicted.chains).map(|(measured, predicted)| {
+            let mut entry = measured.json(set.tick);
+            entry["predicted"] = predicted.json(set.tick);
+            entry
+        });
+        report["chains"] = chains.collect();
+    }
     writeln!(out, "{report:#}")
 }

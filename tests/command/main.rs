@@ -1,5 +1,6 @@
 //! The `presync` command, run as a process.
 
+mod chains;
 mod input;
 mod oracles;
 mod output;
