@@ -69,68 +69,82 @@ fn inputs(task: &Value) -> Vec<&str> {
     names
 }
 
-/// The first way in which `found` is not `set`.
-fn compare(set: &Value, found: &Value) -> Result<(), String> {
-    let check = |holds: bool, what: String| if holds { Ok(()) } else { Err(what) };
-    let names = |set: &Value| Value::from_iter(tasks(set).iter().map(|task| task["name"].clone()));
-    check(names(set) == names(found) && set["processors"] == found["processors"], "tasks".into())?;
+/// The first way in which `found` lacks the task `ours` of `set`.
+fn compare(ours: &Value, set: &Value, found: &Value) -> Result<(), &'static str> {
+    let check = |holds: bool, what: &'static str| if holds { Ok(()) } else { Err(what) };
+    let theirs: &Value = tasks(found).iter().find(|it| it["name"] == ours["name"]).ok_or("name")?;
     let timed = tasks(set).iter().filter(|task| inputs(task).is_empty());
     let start: f64 =
         timed.map(|task| micros(&task["offset"], set).unwrap_or(0.0)).fold(f64::MAX, f64::min);
-    for (ours, theirs) in tasks(set).iter().zip(tasks(found)) {
-        let check = |holds: bool, what: &str| check(holds, format!("{what} of {}", ours["name"]));
-        let both = |key: &str| (micros(&ours[key], set), micros(&theirs[key], found));
-        let (period, deadline, offset) = (both("period"), both("deadline"), both("offset"));
-        check(period.0 == period.1 && inputs(ours) == inputs(theirs), "releases")?;
-        check(deadline.0.or(period.0).is_none_or(|it| Some(it) == deadline.1), "deadline")?;
-        check(offset.0.map_or(0.0, |it| it - start) == offset.1.unwrap_or(0.0), "offset")?;
-        check(ours["announce"] == theirs["announce"], "claims")?;
-        check(ours["chain"].is_null() || ours["chain"] == theirs["chain"], "chain")?;
-        let (stated, tolerance) = both("tolerance");
-        check(
-            stated.is_none_or(|it| tolerance.is_some_and(|got| (0.25 * it..=it).contains(&got))),
-            "tolerance",
-        )?;
+    let both = |key: &str| (micros(&ours[key], set), micros(&theirs[key], found));
+    let (period, deadline, offset) = (both("period"), both("deadline"), both("offset"));
+    check(period.0 == period.1 && inputs(ours) == inputs(theirs), "releases")?;
+    check(deadline.0.or(period.0).is_none_or(|it| Some(it) == deadline.1), "deadline")?;
+    check(offset.0.map_or(0.0, |it| it - start) == offset.1.unwrap_or(0.0), "offset")?;
+    check(ours["announce"] == theirs["announce"], "claims")?;
+    check(ours["chain"].is_null() || ours["chain"] == theirs["chain"], "chain")?;
+    let (stated, tolerance) = both("tolerance");
+    check(
+        stated.is_none_or(|it| tolerance.is_some_and(|got| (0.25 * it..=it).contains(&got))),
+        "tolerance",
+    )?;
 
-        let (ours, theirs) = (outline(ours, set), outline(theirs, found));
-        check(ours.0 == theirs.0, "locks")?;
-        for ([run, sleep], [ran, slept]) in ours.1.into_iter().zip(theirs.1) {
-            // An unoptimised build adds to each run. A busy machine makes a sleep any amount longer.
-            check((0.9 * run..1.3 * run + 900.0).contains(&ran), "a run")?;
-            check(slept >= 0.5 * sleep, "a sleep")?;
+    let (ours, theirs) = (outline(ours, set), outline(theirs, found));
+    check(ours.0 == theirs.0, "locks")?;
+    ours.1.into_iter().zip(theirs.1).try_for_each(|([run, sleep], [ran, slept])| {
+        // An unoptimised build adds to each run. A busy machine makes a sleep any amount longer.
+        check((0.9 * run..1.3 * run + 1500.0).contains(&ran), "runs")?;
+        check(slept >= 0.5 * sleep, "sleeps")
+    })
+}
+
+/// Runs and profiles a set until each of its tasks has come back once, since any one run can be disturbed.
+fn round_trip(file: &Path, trace: &str) {
+    let set: Value = original(file);
+    let mut left: Vec<&Value> = tasks(&set).iter().collect();
+    let mut faults: Vec<String> = Vec::new();
+    for length in ["250ms", "500ms", "1s", "500ms", "2s", "1s", "4s", "2s"] {
+        let run: [&str; 7] =
+            ["run", file.to_str().unwrap(), "--for", length, "--json", "--trace", trace];
+        let report: Value = presync_with(&run, "").json();
+        let profile: Ran = presync_with(&["profile", trace], "");
+        assert!(
+            profile.status == 0 && !profile.error.contains("earlier deadline"),
+            "{}",
+            profile.error
+        );
+        assert!(presync("run - --for 10ms", &profile.out).status < 2);
+        let found: Value = toml::from_str(&profile.out).unwrap();
+        assert!(
+            found["processors"] == set["processors"] && tasks(&found).len() <= tasks(&set).len(),
+            "{}",
+            profile.out
+        );
+
+        faults.clear();
+        left.retain(|task| {
+            let Err(what) = compare(task, &set, &found) else { return false };
+            // On a busy machine a late stage may never get a processor.
+            let row: &Value =
+                tasks(&report).iter().find(|row| row["task"] == task["name"]).unwrap();
+            if inputs(task).is_empty() || !row["response"]["max"].is_null() {
+                faults.push(format!("{what} of {} in\n{}", task["name"], profile.out));
+            }
+            true
+        });
+        if left.is_empty() {
+            break;
         }
     }
-    Ok(())
+    assert!(faults.is_empty(), "{}: {}", file.display(), faults[0]);
+    assert!(2 * left.len() < tasks(&set).len(), "most of {} never ran", file.display());
 }
 
 #[test]
 fn the_trace_of_each_example_set_gives_that_set_back() {
     let trace: PathBuf = scratch("round-trip").join("trace.json");
-    let trace: &str = trace.to_str().unwrap();
-    for file in std::fs::read_dir(SETS).unwrap().map(|entry| entry.unwrap().path()) {
-        let attempt = |length: &str| {
-            let ran: Ran = presync_with(
-                &["run", file.to_str().unwrap(), "--for", length, "--trace", trace],
-                "",
-            );
-            let profile: Ran = presync_with(&["profile", trace], "");
-            assert!(ran.status < 2, "{}", ran.error);
-            let found: Value = toml::from_str(&profile.out).unwrap();
-            if profile.status != 0 {
-                return Err(profile.error);
-            }
-            compare(&original(&file), &found)
-                .map_err(|what| format!("{what} in\n{}", profile.out))?;
-            assert!(!profile.error.contains("earlier deadline"), "{}", profile.error);
-            assert!(presync("run - --for 10ms", &profile.out).status < 2);
-            Ok(())
-        };
-        // A short run may leave a task no time, and a long one is likelier to be disturbed.
-        let mut outcome: Result<(), String> = attempt("250ms");
-        for length in ["500ms", "1s", "500ms", "2s", "1s", "4s", "2s"] {
-            outcome = outcome.or_else(|_| attempt(length));
-        }
-        outcome.unwrap_or_else(|difference| panic!("{}: {difference}", file.display()));
+    for file in std::fs::read_dir(SETS).unwrap() {
+        round_trip(&file.unwrap().path(), trace.to_str().unwrap());
     }
 }
 

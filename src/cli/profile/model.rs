@@ -315,7 +315,7 @@ impl Builder {
         if !omitted.is_empty() {
             let more: &str = if omitted.len() > 10 { " and more" } else { "" };
             self.model.remarks.notes.push(format!(
-                "Left out, with no deadline and no lock that a job needs: {}{more}.",
+                "Left out, with no job in the timeline and no lock that a job needs: {}{more}.",
                 omitted[..omitted.len().min(10)].join(", ")
             ));
         }
