@@ -6,7 +6,8 @@ use crate::presync;
 
 fn brakes(deadline: &str) -> String {
     format!(
-        r#"tasks = [
+        r#"processors = 1
+        tasks = [
             {{ name = "lidar", period = "100ms", wcet = "1ms" }},
             {{ name = "filter", after = "lidar", chain = "stop", deadline = "{deadline}", wcet = "2ms" }},
             {{ name = "brakes", after = "filter", wcet = "3ms" }},
