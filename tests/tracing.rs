@@ -178,7 +178,8 @@ fn a_chain_that_a_stage_breaks_by_mistake_is_warned_of_once() {
                     }
                     "no adopt" => {
                         let task = named("helper", None, async move {
-                            second.publish(*message).unwrap();
+                            second.publish(()).unwrap();
+                            drop(message);
                             drop(message);
                         });
                         task.await.unwrap();

@@ -77,7 +77,9 @@ fn controller() {
     named("logger").spawn(async move {
         loop {
             let guard = state.lock().hold(ms(5)).await;
-            (work(1).await, presync::time::sleep(ms(3)).await, drop(guard));
+            work(1).await;
+            presync::time::sleep(ms(3)).await;
+            drop(guard);
             work(2).await;
         }
     });
@@ -89,7 +91,8 @@ fn controller() {
     });
     named("aerial").spawn(async move {
         for time in [9, 39, 79, 149] {
-            (until(time).await, events.send(()).unwrap());
+            until(time).await;
+            events.send(()).unwrap();
         }
         until(999).await;
     });
@@ -143,7 +146,8 @@ fn jobs_that_differ_are_all_covered_and_tasks_of_one_name_all_counted() {
             // Three tasks on two processors, so that one is preempted, which is no sleep.
             named("twin").spawn_periodic(Periodic::new(ms(50)), async |mut cycle| {
                 loop {
-                    (cycle.next().await, work(22).await);
+                    cycle.next().await;
+                    work(22).await;
                 }
             });
         }
@@ -178,7 +182,8 @@ fn stages_come_after_their_publishers() {
         });
         named("filter").spawn(async move {
             while let Some(_scan) = scan.recv().await {
-                (work(2).await, points.publish(()).unwrap());
+                work(2).await;
+                points.publish(()).unwrap();
             }
         });
         named("map").spawn(async move {
@@ -194,12 +199,14 @@ fn stages_come_after_their_publishers() {
         named("lidar").spawn_periodic(Periodic::new(ms(50)), async move |mut cycle| {
             loop {
                 let release = cycle.next().await;
-                (work(1).await, scans.start(chain, release.at, ()).unwrap());
+                work(1).await;
+                scans.start(chain, release.at, ()).unwrap();
             }
         });
         presync::spawn(async move {
             for time in [2, 52, 102, 152] {
-                (until(time + 2).await, fixes.start(chain, at(time), ()).unwrap());
+                until(time + 2).await;
+                fixes.start(chain, at(time), ()).unwrap();
             }
         });
     });
@@ -227,7 +234,8 @@ fn single_jobs_keep_their_joins() {
         named("parent").deadline(ms(20)).spawn(async {
             work(1).await;
             named("child").deadline(ms(30)).spawn(work(4)).await.unwrap();
-            (until(7).await, work(2).await);
+            until(7).await;
+            work(2).await;
         });
     });
     let expected = [

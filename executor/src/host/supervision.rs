@@ -7,11 +7,13 @@ use presync_sync::__host::{Job, Lock};
 use super::budget::Metered;
 use super::miss::Watch;
 
+type Budgets = Arc<[Arc<dyn Metered>]>;
+
 /// Attached to the `Job` of a task that needs any of it.
 pub(crate) struct Supervision {
     pub watch: Option<Arc<Watch>>,
     /// The task's own, and one for each `Periodic` in it that has a budget. Each is charged for all of its polls.
-    budgets: Lock<Option<Arc<[Arc<dyn Metered>]>>>,
+    budgets: Lock<Option<Budgets>>,
     console_span: OnceLock<tracing::Id>,
 }
 
