@@ -180,7 +180,6 @@ fn a_chain_that_a_stage_breaks_by_mistake_is_warned_of_once() {
                         let task = named("helper", None, async move {
                             second.publish(()).unwrap();
                             drop(message);
-                            drop(message);
                         });
                         task.await.unwrap();
                     }
