@@ -52,6 +52,7 @@ pub mod __host {
         Rules, Sample, Subject, Watched, foreign_task, with_host,
     };
     pub use crate::locks::request::sealed::Claims;
+    pub use crate::protocol::DEFAULT_PATIENCE;
     pub use crate::stats::ChainSample;
     pub use crate::sys::{
         Bell, Critical, Lock, LockGuard, PerProcess, Process, Scoped, SignalMask, Site, atomic,

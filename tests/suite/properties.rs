@@ -198,3 +198,26 @@ fn a_request_that_may_be_of_two_nests_does_not_wait_for_the_rest_of_the_wrong_on
     ];
     run_joined(vec![(Some(1), branches), (None, vec![vec![round(0, &[1, 2])]])], false);
 }
+
+#[test]
+fn a_lock_that_a_sibling_holds_is_not_taken_for_the_nests_own_as_that_goes_on() {
+    use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+    simulation(2).run(async {
+        let ([a, x, b, c], z) = (shared([(); 4].map(Mutex::new)), ms(0));
+        let nest = async move {
+            let _a = a.lock().then(x, z).then(b, z).then(c, z).await;
+            until(2).await;
+            drop((x.lock().await, b.lock().await, c.lock().await));
+        };
+        let guest = async move {
+            let _b = (until(1).await, b.lock().await);
+            until(4).await;
+        };
+        let other = async move {
+            until(3).await;
+            drop((c.lock().then(b, z).await, b.lock().await));
+        };
+        let all = FuturesUnordered::from_iter([nest.boxed(), guest.boxed(), other.boxed()]);
+        assert_eq!(ends([job(None, all.count())]).await, [4]);
+    });
+}

@@ -142,7 +142,9 @@ fn random_set(random: &mut Rng) -> TaskSet {
         }
         tasks.push(task);
     }
-    TaskSet::new(random.usize(1..5), tasks)
+    let mut set = TaskSet::new(random.usize(1..5), tasks);
+    set.patience = random.bool().then(|| ms(random.u64(1..10)));
+    set
 }
 
 /// Steps end early by fractions of a tick, and sources that are not fused start at any instant.

@@ -35,8 +35,8 @@ pub struct TaskSet {
     pub tasks: Vec<Task>,
     /// How long to simulate. The default is 10,000 ticks.
     pub horizon: Option<Duration>,
-    /// The unit of reported times (1 ms by default). The analysis takes releases to fall on
-    /// multiples of the largest unit that divides this and every other time in the set.
+    /// The unit of reported times (1 ms by default). Some proofs need releases to fall on multiples of
+    /// the largest unit that divides this and every other time in the set, and then say so.
     pub tick: Duration,
     /// The patience of its locks. By default it has no end, and a hold that fits no gap starves.
     pub patience: Option<Duration>,

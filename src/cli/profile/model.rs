@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use presync::taskset::graph::Graph;
 use presync::taskset::{Step, Task, TaskSet};
+use presync_sync::__host::DEFAULT_PATIENCE;
 
 use super::chains::{self, Role};
 use super::decode::Facts;
@@ -86,6 +87,10 @@ impl Model {
             background.iter().map(|&at| &findings.series[at]).collect(),
             &findings.background,
         );
+        let set: &mut TaskSet = &mut builder.model.set;
+        let has_locks: bool =
+            set.tasks.iter().flat_map(|task| &task.steps).any(|step| matches!(step, Step::Lock(_)));
+        set.patience = has_locks.then_some(DEFAULT_PATIENCE);
         builder.check().map(|()| builder.model)
     }
 

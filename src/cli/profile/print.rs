@@ -15,6 +15,13 @@ const WIDTH: usize = 100;
 pub fn toml(out: &mut dyn Write, Model { set, remarks, comments }: &Model) -> io::Result<()> {
     comment(out, remarks)?;
     writeln!(out, "\nprocessors = {}\ntick = {}", set.processors, time(set.tick))?;
+    if let Some(patience) = set.patience {
+        writeln!(
+            out,
+            "patience = {} # a lock's default; the timeline does not say",
+            time(patience)
+        )?;
+    }
     for (task, remarks) in set.tasks.iter().zip(comments) {
         writeln!(out)?;
         comment(out, remarks)?;

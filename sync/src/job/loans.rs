@@ -298,7 +298,9 @@ impl Loan {
         let Some(loans) = other.0.take_if(same) else { return };
         let state = &mut *loans.state.lock();
         state.set_waits(other.1, Waits::ForOthers);
-        for (lasts, ticket) in state.loans.remove(other.1).places {
+        let Terms { length, places, .. } = state.loans.remove(other.1);
+        state.loans[self.1].length = length.max(state.loans[self.1].length);
+        for (lasts, ticket) in places {
             if let Some(entry) = state.deadlines[usize::from(lasts)].remove(ticket) {
                 state.enter(lasts, ticket.time, Entry { loan: self.1, ..entry });
             }

@@ -15,5 +15,6 @@ pub(crate) use arbiter::{Arbiter, Ask, Entrant, Precedence, Refusal, Standing};
 pub(crate) use blockers::Blocker;
 pub(crate) use callers::{Caller, Callers, Extent};
 pub(crate) use events::Sporadic;
+pub use patience::DEFAULT_PATIENCE;
 pub(crate) use patience::{Promotion, Wait};
 pub(crate) use queue::{Key, Rank};

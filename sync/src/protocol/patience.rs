@@ -23,6 +23,9 @@ use super::gaps::Gaps;
 use super::queue::{Key, Need, Rank};
 use crate::time::{Now, Time};
 
+/// That of a lock which has not been given another.
+pub const DEFAULT_PATIENCE: Duration = Duration::from_millis(100);
+
 /// A hold that would fit is let through after it has been refused in this many gaps.
 const GAPS_MISSED: u32 = 16;
 
@@ -60,7 +63,7 @@ pub(crate) struct Promotion {
 impl Default for Patience {
     fn default() -> Self {
         Self {
-            length: Duration::from_millis(100),
+            length: DEFAULT_PATIENCE,
             requests: BTreeSet::new(),
             gaps: Gaps::default(),
             alarm: Time::NEVER,

@@ -25,7 +25,7 @@ use crate::time::{Errand, Progress, Time, now};
 /// newer ones cannot replace it. One whose messages are slow to clone goes on under their deadline.
 const PROMPT: Duration = Duration::from_micros(500);
 
-/// One that has not emptied its ring by then is prompt again after this long, so it takes a twentieth.
+/// One that has run past that time and has not emptied its ring is not prompt again for this long.
 const REST: Duration = Duration::from_millis(10);
 
 type Ring<T> = Consumer<(Instant, T)>;
@@ -54,8 +54,15 @@ struct State<T> {
     /// Those of the relay's task, and the one that it has now.
     loans: Option<Arc<Loans>>,
     loan: Option<Loan>,
-    /// When it is, or was, due to be prompt. `None` once the ring is empty.
-    prompt: Option<Time>,
+    haste: Haste,
+}
+
+#[derive(Clone, Copy)]
+enum Haste {
+    /// It has emptied the ring.
+    Idle,
+    PromptUntil(Time),
+    RestsUntil(Time),
 }
 
 /// The timer thread's part.
@@ -64,7 +71,8 @@ struct Summons<T: Clone>(Arc<Relay<T>>);
 impl<T: Clone + Send + 'static> Relay<T> {
     pub(super) fn new(topic: Topic<T>, chain: Chain, ring: Ring<T>, signs: Arc<Signs>) -> Self {
         let started = VecDeque::with_capacity(ring.buffer().capacity());
-        let state = State { ring, started, waker: None, loans: None, loan: None, prompt: None };
+        let state =
+            State { ring, started, waker: None, loans: None, loan: None, haste: Haste::Idle };
         let state = Lock::new(state);
         Self { topic, chain, signs, state }
     }
@@ -134,6 +142,11 @@ impl<T: Clone> Relay<T> {
         Effects::after(|effects| {
             let state = &mut *self.state.lock();
             let old = state.loan.take();
+            state.haste = match state.haste {
+                _ if state.ring.is_empty() => Haste::Idle,
+                Haste::PromptUntil(end) if end <= now() => Haste::RestsUntil(now() + REST),
+                haste => haste,
+            };
             self.hurry(state, effects);
             old.into_iter().for_each(|mut loan| loan.end(effects));
         });
@@ -154,18 +167,22 @@ impl<T: Clone> Relay<T> {
     /// Makes it urgent if it has messages, and is not so already.
     fn hurry(&self, state: &mut State<T>, effects: &mut Effects) {
         self.start_new(state);
-        let (Some(loans), Some(oldest)) = (&state.loans, state.started.front()) else {
-            state.prompt = None;
-            return;
-        };
+        let (Some(loans), Some(oldest)) = (&state.loans, state.started.front()) else { return };
         let now = now();
-        let is_rested = state.prompt.take_if(|prompt| *prompt + REST <= now).is_some();
-        if state.loan.is_none() || is_rested {
-            let deadline = *state.prompt.get_or_insert(now + PROMPT);
-            let prompt = Due { deadline, length: PROMPT, lasts: false };
-            let loan = loans.add(oldest.dues().chain([prompt]), Waits::ForOthers, now, effects);
-            state.loan.replace(loan).into_iter().for_each(|mut old| old.end(effects));
+        match state.haste {
+            Haste::PromptUntil(end) | Haste::RestsUntil(end) if now < end => {
+                if state.loan.is_some() {
+                    return;
+                }
+            }
+            _ => state.haste = Haste::PromptUntil(now + PROMPT),
         }
+        let prompt = match state.haste {
+            Haste::PromptUntil(deadline) => Some(Due { deadline, length: PROMPT, lasts: false }),
+            _ => None,
+        };
+        let loan = loans.add(oldest.dues().chain(prompt), Waits::ForOthers, now, effects);
+        state.loan.replace(loan).into_iter().for_each(|mut old| old.end(effects));
     }
 }
 

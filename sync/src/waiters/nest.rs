@@ -312,9 +312,11 @@ impl Plan {
             lock.stake(who.clone(), horizon, who.due(), purpose, effects)
         };
         let claims = distinct(steps.iter().map(|step| &step.0)).into_iter().map(stake).collect();
+        let mut visited: Vec<Arc<Core>> = self.nest.rest.lock().visited.clone();
+        visited.retain(|core| steps.iter().any(|step| step.0.is(core)));
         let rest = Rest {
             steps,
-            visited: Vec::new(),
+            visited,
             tolerance: self.tolerance,
             _claims: claims,
             stand_in: self.stand_in.clone(),
