@@ -188,7 +188,7 @@ struct Done {
 async fn log<P: Platform>(plant: Arc<P::Mutex>, done: Arc<Done>) {
     loop {
         // A declared hold needs a margin, for the timer and the wake-up.
-        let _plant = P::lock(&plant, LOG_HOLD + Duration::from_micros(500)).await;
+        let _plant = P::lock(&plant, LOG_HOLD + Duration::from_millis(1)).await;
         let written = Instant::now() + LOG_HOLD;
         compute(LOG_WORK);
         P::sleep_until(written).await;
@@ -200,7 +200,7 @@ async fn serve<P: Platform>(listener: TcpListener, plant: Arc<P::Mutex>) -> std:
     let (mut socket, _) = listener.accept().await?;
     loop {
         socket.read_u8().await?;
-        let position = P::lock(&plant, Duration::from_micros(50)).await.position;
+        let position = P::lock(&plant, Duration::from_micros(250)).await.position;
         socket.write_all(format!("{position}\n").as_bytes()).await?;
     }
 }

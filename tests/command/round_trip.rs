@@ -175,6 +175,7 @@ fn the_control_loop_goes_from_a_run_to_a_proof() {
         .collect();
     assert_eq!(terms, json!(["control", "10ms", "3ms", true]));
     let logger: &Value = tasks(&set).iter().find(|task| task["name"] == "logger").unwrap();
+    assert!(micros(&logger["period"], &set).unwrap() >= 1e6, "{logger}");
     let (changes, spans) = outline(logger, &set);
     assert_eq!(changes, [json!({"lock": "plant"}), json!({"unlock": "plant"})]);
     assert!(spans[1][0] >= 450.0 && spans[1][1] >= 2000.0, "{}", profile.out);

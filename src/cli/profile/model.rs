@@ -298,8 +298,9 @@ impl Builder {
             .map(|task| task.deadline.max(task.period.unwrap_or_default()));
         let needed: Duration =
             blockers.iter().map(|it| self.scale(it.seen.steps.total().length())).sum();
-        let far: Duration =
-            round_step(10 * slowest.max().unwrap_or(TICK).max(needed), TICK).min(TaskSet::MAX_TIME);
+        // Far beyond the patience too, or the analysis would have the made-up deadline hurry a hold.
+        let longest: Duration = slowest.max().unwrap_or(TICK).max(needed).max(DEFAULT_PATIENCE);
+        let far: Duration = round_step(10 * longest, TICK).min(TaskSet::MAX_TIME);
         let can_recur: bool = self.can_meet_sections_again(&blockers);
         for Series { name, seen, .. } in &blockers {
             let mut task: Task = Task::periodic(&**name, far, TICK);
