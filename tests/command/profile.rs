@@ -107,7 +107,7 @@ fn a_program_gives_its_periods_claims_sections_and_background_holders() {
     let expected = [
         CONTROL,
         "radio period 25ms deadline 20ms run 4ms",
-        "logger period 1s deadline 1s lock state run 1ms sleep 3ms unlock state",
+        "logger period 1000ms deadline 1000ms lock state run 1ms sleep 3ms unlock state",
     ];
     assert_eq!(tasks(&ran), expected);
     assert_says(
