@@ -60,7 +60,8 @@ fn with_claims(rng: &mut Rng) -> TaskSet {
 #[test]
 fn the_documented_shares_are_proved() {
     let sets: u64 = count("PRESYNC_SETS", 40);
-    let rows: [(&dyn Fn(&mut Rng) -> TaskSet, _); 5] = [
+    type Draw<'a> = &'a dyn Fn(&mut Rng) -> TaskSet;
+    let rows: [(Draw<'_>, [u64; 2]); 5] = [
         (&|rng| with_locks(6, 1, 0.7, rng), [99, 99]),
         (&|rng| with_locks(8, 2, 0.3, rng), [100, 100]),
         (&|rng| with_locks(8, 2, 0.5, rng), [97, 97]),
