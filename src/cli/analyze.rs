@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use presync::analysis::{Analysis, Change, Options, Remedy, Room, analyze, remedy, room};
 use presync::sim;
-use presync::taskset::{Step, Task, TaskSet};
+use presync::taskset::{Task, TaskSet};
 use serde_json::{Value, json};
 
 use crate::args::Analyze;
@@ -158,13 +158,6 @@ fn print_chains(out: &mut dyn Write, analysis: &Analysis) -> io::Result<()> {
     render::table(out, &rows, 1)
 }
 
-fn run_time(task: &Task) -> Duration {
-    task.steps
-        .iter()
-        .filter_map(|step| if let Step::Run(time) = step { Some(time) } else { None })
-        .sum()
-}
-
 fn percent(thousandths: u128) -> String {
     format!("{}.{}%", thousandths / 10, thousandths % 10)
 }
@@ -173,7 +166,7 @@ fn print_room(out: &mut dyn Write, set: &TaskSet, room: &Room) -> io::Result<()>
     let mut rows: Vec<Vec<String>> =
         vec![["task", "run time", "room", ""].map(String::from).to_vec()];
     for (task, &more) in set.tasks.iter().zip(&room.tasks) {
-        let (Some(more), running) = (more, run_time(task)) else { continue };
+        let (Some(more), running) = (more, task.run_time()) else { continue };
         let part: String = percent(more.as_nanos() * 1000 / running.as_nanos());
         rows.push(vec![
             render::label(&task.name),

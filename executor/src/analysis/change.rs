@@ -54,10 +54,6 @@ impl Change {
     }
 }
 
-pub(super) fn run_time(task: &Task) -> Duration {
-    task.steps.iter().filter(|step| matches!(step, Step::Run(_))).map(Step::length).sum()
-}
-
 /// The steps and the length of each of the task's sections on a lock.
 pub(super) fn sections(task: &Task, lock: &str) -> Vec<(Range<usize>, Duration)> {
     let is_edge =

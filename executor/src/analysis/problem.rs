@@ -52,7 +52,7 @@ impl<'a> Problem<'a> {
                 )));
             }
         }
-        let overhead = options.overhead + 2 * options.order_lag;
+        let overhead = options.charge();
         let mut overrun = Duration::ZERO;
         if !overhead.is_zero() {
             let declared =

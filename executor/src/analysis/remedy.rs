@@ -6,7 +6,7 @@ use std::time::Duration;
 use presync_sync::__host::from_nanos;
 
 use super::Options;
-use super::change::{Change, run_time, sections};
+use super::change::{Change, sections};
 use super::search::{Search, bisect, third_digit};
 use crate::taskset::{InvalidTaskSet, Step, Task, TaskSet};
 
@@ -112,7 +112,7 @@ fn dials(set: &TaskSet) -> impl Iterator<Item = Dial<'_>> {
     };
     let density = |&at: &usize| {
         let task: &Task = &set.tasks[at];
-        run_time(task).div_duration_f64(task.deadline.min(task.period.unwrap_or(Duration::MAX)))
+        task.run_time().div_duration_f64(task.deadline.min(task.period.unwrap_or(Duration::MAX)))
     };
     let mut order: Vec<usize> = (0..set.tasks.len()).collect();
     order.sort_by(|a, b| density(b).total_cmp(&density(a)));
@@ -132,7 +132,7 @@ fn dials_of(task: usize, of: &Task) -> Vec<Dial<'_>> {
         let change = move |from, to| Change::Section { task, lock: lock.clone(), from, to };
         dials.push(Dial::of_time(longest, least, change));
     }
-    dials.push(Dial::of_time(run_time(of), least, move |from, to| Change::RunTime {
+    dials.push(Dial::of_time(of.run_time(), least, move |from, to| Change::RunTime {
         task,
         from,
         to,

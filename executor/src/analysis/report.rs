@@ -25,6 +25,11 @@ pub struct Options {
 impl Options {
     /// The [`order_lag`](Self::order_lag) of a multi-threaded runtime, behind brief polls.
     pub const RUNTIME_ORDER_LAG: Duration = ORDER_LAG;
+
+    /// What a job is charged for its release, and for each sleep, lock and unlock.
+    pub(super) fn charge(&self) -> Duration {
+        self.overhead + 2 * self.order_lag
+    }
 }
 
 /// What could be proved about a task set.

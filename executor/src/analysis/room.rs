@@ -5,7 +5,7 @@ use std::time::Duration;
 use presync_sync::__host::from_nanos;
 
 use super::Options;
-use super::change::{Change, run_time};
+use super::change::Change;
 use super::search::{Search, bisect, third_digit};
 use crate::taskset::{InvalidTaskSet, Task, TaskSet};
 
@@ -54,7 +54,7 @@ pub fn room(set: &TaskSet, options: &Options) -> Result<Room, InvalidTaskSet> {
 
 /// A task's run time, and the most that could be added to it, in nanoseconds. `None` if it has none.
 fn limits(task: &Task) -> Option<(u128, u128)> {
-    let running: u128 = run_time(task).as_nanos();
+    let running: u128 = task.run_time().as_nanos();
     let most: Duration = task.deadline.min(task.period.unwrap_or(Duration::MAX));
     (running > 0).then(|| (running, most.as_nanos().saturating_sub(running)))
 }

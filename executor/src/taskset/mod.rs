@@ -115,6 +115,12 @@ impl TaskSet {
 }
 
 impl Task {
+    /// The sum of its `run` steps. Not public API.
+    #[doc(hidden)]
+    pub fn run_time(&self) -> Duration {
+        self.steps.iter().filter(|step| matches!(step, Step::Run(_))).map(Step::length).sum()
+    }
+
     /// A single job, released at zero.
     pub fn once(name: impl Into<String>, deadline: Duration, steps: Vec<Step>) -> Self {
         let name = name.into();

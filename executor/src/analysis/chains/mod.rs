@@ -2,8 +2,6 @@
 
 mod response;
 
-use std::time::Duration;
-
 use self::response::{Chains, Proof};
 use super::effort::Effort;
 use super::obstacle::certain_miss;
@@ -12,7 +10,7 @@ use crate::taskset::{Step, TaskSet};
 
 /// For a set that is valid.
 pub(super) fn analyze(set: &TaskSet, options: &Options) -> Analysis {
-    let chains = Chains::new(set, overhead(options));
+    let chains = Chains::new(set, options.charge());
     let (miss, proof) =
         (certain_miss(set, set.processors), prove_on(set, &chains, set.processors, &Effort::new()));
     let of_task = |task: usize| proof.as_ref().ok().map(|proofs| &proofs[task]);
@@ -46,11 +44,7 @@ pub(super) fn analyze(set: &TaskSet, options: &Options) -> Analysis {
 
 /// For a set that is valid: `Ok` if it is proved, or else why not.
 pub(super) fn prove(set: &TaskSet, options: &Options, effort: &Effort) -> Result<(), String> {
-    prove_on(set, &Chains::new(set, overhead(options)), set.processors, effort).map(drop)
-}
-
-fn overhead(options: &Options) -> Duration {
-    options.overhead + 2 * options.order_lag
+    prove_on(set, &Chains::new(set, options.charge()), set.processors, effort).map(drop)
 }
 
 fn prove_on(

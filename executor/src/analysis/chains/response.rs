@@ -7,10 +7,8 @@
 
 use std::time::Duration;
 
-use presync_sync::__host::from_nanos;
-
 use crate::analysis::effort::{Effort, GaveUp};
-use crate::analysis::sporadic::ONCE;
+use crate::analysis::sporadic::{ONCE, nanos, time};
 use crate::taskset::TaskSet;
 use crate::taskset::graph::Graph;
 use crate::taskset::plan::{Action, Plan, PlannedTask, unit};
@@ -70,10 +68,6 @@ pub(super) struct Chains<'a> {
     stages: Vec<Stage>,
     /// Bounds are rounded up to multiples of this.
     unit: i128,
-}
-
-fn nanos(time: Duration) -> i128 {
-    time.as_nanos() as i128
 }
 
 impl Stage {
@@ -141,7 +135,7 @@ impl<'a> Chains<'a> {
 
     /// A task's own running and sleeping.
     pub(super) fn demand(&self, task: usize) -> Duration {
-        from_nanos((self.stages[task].run + self.stages[task].sleep) as u128)
+        time(self.stages[task].run + self.stages[task].sleep)
     }
 
     pub(super) fn utilisation(&self) -> f64 {
@@ -165,7 +159,6 @@ impl<'a> Chains<'a> {
                 bounds[task] = Bounds { response, gap: found.gap.max(bounds[task].gap), ..found };
             }
             if !grew {
-                let time = |nanos: i128| from_nanos(nanos as u128);
                 let proof = |it: &Bounds| Proof {
                     response: time(it.response),
                     blocking: time(it.blocking),
